@@ -1,0 +1,1 @@
+"""Formulas, bounds and exact chains. Nothing here is random."""

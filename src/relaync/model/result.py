@@ -1,0 +1,155 @@
+"""The answer to "how long does delivery take?", with how it was obtained."""
+
+import math
+import numbers
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relaync.model.errors import InputError, LimitError
+from relaync.model.estimate import Estimate
+from relaync.model.scenario import Scenario
+from relaync.model.tail import Tail
+
+QUANTILES = (0.5, 0.9, 0.99, 0.999)
+
+INTERVAL_METHODS = {
+    "simulate": "95%: mean ± 1.96 standard errors for means, Clopper-Pearson for tails",
+}
+
+
+class Bounds(NamedTuple):
+    """Exact bounds on the mean delay. Each is None where it does not hold, or would be slow to compute.
+
+    `worst_receiver` and `broadcast` are lower bounds; `broadcast` is proved for two receivers and conjectured for
+    more. `independent` is an upper bound.
+    """
+
+    worst_receiver: float | None = None
+    broadcast: float | None = None
+    independent: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Delay:
+    """The distribution of the completion delay D, in slots. `relaync.delay` makes it.
+
+    `method` says what produced the numbers. `receiver_means` has the mean delay of one receiver of each of
+    `scenario.groups`, and `buffer` the mean of the most packets that the relay held.
+    """
+
+    scenario: Scenario
+    method: str
+    mean: float
+    stderr: float = 0.0
+    trials: int | None = None
+    seed: int | None = None
+    interrupted: bool = False
+    unfinished: int = 0
+    receiver_means: tuple[Estimate, ...] = field(default=(), repr=False)
+    buffer: Estimate | None = None
+    bounds: Bounds = field(default_factory=Bounds)
+    _tail: Tail | None = field(default=None, repr=False)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% interval of the mean: ± 1.96 standard errors."""
+        return Estimate(self.mean, self.stderr).interval
+
+    @property
+    def throughput(self) -> Estimate:
+        """Packets per slot, P / E[D], with the standard error that the delta method gives."""
+        value = self.scenario.packets / self.mean
+        return Estimate(value, value * self.stderr / self.mean)
+
+    @property
+    def survival(self) -> np.ndarray:
+        """Pr(D > t) for t = 0, 1, ... as far as it is known."""
+        return self._known_tail().survival.copy()
+
+    def sf(self, slots: ArrayLike) -> Any:
+        """Pr(D > slots). It is 0 where it is too small to resolve: `sf_interval` then gives the upper limit."""
+        if np.ndim(slots):
+            return np.vectorize(self.sf, otypes=[float])(slots)
+        slot = _slot(slots)
+        return 1.0 if slot < 0 else self._known_tail().at(slot)
+
+    def cdf(self, slots: ArrayLike) -> Any:
+        """Pr(D <= slots)."""
+        return 1 - self.sf(slots)
+
+    def sf_interval(self, slots: float) -> tuple[float, float]:
+        """Lower and upper limits on Pr(D > slots), at 95% unless the method is exact."""
+        slot = _slot(slots)
+        return (1.0, 1.0) if slot <= 0 else self._known_tail().interval(slot)
+
+    def ppf(self, level: float) -> int | None:
+        """The fewest slots t with Pr(D <= t) >= level, or None if the trials are too few to tell."""
+        if not isinstance(level, numbers.Real) or not 0 < level < 1:
+            raise InputError(f"A quantile's level must be between 0 and 1, such as 0.99, not {level!r}.")
+        return self._known_tail().quantile(level)
+
+    def to_dict(self, *, deadline: int | None = None) -> dict[str, Any]:
+        """The result as strict JSON values, as ``relaync delay --json`` prints it."""
+        miss = limits = None
+        if deadline is not None and self._tail:
+            miss, limits = self.sf(deadline), self.sf_interval(deadline)
+        return _strict(
+            self.scenario.to_dict()
+            | {
+                "method": self.method,
+                "mean": self.mean,
+                "stderr": self.stderr,
+                "interval": self.interval,
+                "interval_method": INTERVAL_METHODS.get(self.method),
+                "trials": self.trials,
+                "seed": self.seed,
+                "interrupted": self.interrupted,
+                "unfinished": self.unfinished,
+                "quantiles": {str(level): self._tail and self.ppf(level) for level in QUANTILES},
+                "deadline": deadline,
+                "miss_probability": limits and (miss or limits[1]),
+                "miss_is_upper_limit": limits and not miss and limits[1] > 0,
+                "miss_interval": limits,
+                "throughput": self.throughput.mean,
+                "throughput_stderr": self.throughput.stderr,
+                "mean_buffer": self.buffer and self.buffer.mean,
+                "mean_buffer_stderr": self.buffer and self.buffer.stderr,
+                "receiver_means": [
+                    {"link": str(group.link), "count": group.size, "mean": own.mean, "stderr": own.stderr}
+                    for group, own in zip(self.scenario.groups, self.receiver_means, strict=False)
+                ],
+                "bounds": self.bounds._asdict(),
+            }
+        )
+
+    def _known_tail(self) -> Tail:
+        if self._tail is None:
+            raise LimitError("This delay spans too many slots for its distribution to be stored; only its mean is known.")
+        return self._tail
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `partial` is the estimate from the trials that had ended, if there were any."""
+
+    def __init__(self, partial: Delay | None) -> None:
+        super().__init__()
+        self.partial = partial
+
+
+def _slot(slots: Any) -> int:
+    if not isinstance(slots, numbers.Real) or slots != slots:
+        raise InputError(f"A time must be a number of slots, not {slots!r}.")
+    return math.floor(min(max(slots, -1), 2**62))
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

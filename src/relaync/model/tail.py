@@ -1,0 +1,86 @@
+"""The tail Pr(D > t) of the completion delay, computed or counted, and how far it can be trusted."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from scipy.special import betaincinv
+
+FLOOR = 1e-18
+"""Exact tails are first computed down to this probability, which is enough for the mean to be right to rounding."""
+
+DEEP_FLOOR = 1e-100
+"""They are computed again, down to this one, if a later slot is asked for."""
+
+RESOLVING_TRIALS = 10
+"""A quantile is reported only if this many trials are expected on each side of it."""
+
+
+class Tail(Protocol):
+    """`survival[t]` is Pr(D > t), for t from 0 to the last slot about which something is known."""
+
+    survival: np.ndarray
+
+    def at(self, slot: int) -> float:
+        """The estimate of Pr(D > slot); 0 where it is too small to resolve."""
+
+    def interval(self, slot: int) -> tuple[float, float]:
+        """Limits on Pr(D > slot), at 95% if they are statistical."""
+
+    def quantile(self, level: float) -> int | None:
+        """The first slot t with Pr(D <= t) >= level, or None if it cannot be resolved."""
+
+
+def first_slot_within(survival: np.ndarray, level: float) -> int | None:
+    """The first t with 1 - survival[t] >= level, allowing for rounding in an exact tie."""
+    within = survival <= (1 - level) * (1 + 1e-11)
+    return int(within.argmax()) if within.any() else None
+
+
+def clopper_pearson(hits: int, trials: int) -> tuple[float, float]:
+    """The exact two-sided 95% interval for a binomial proportion."""
+    low = betaincinv(hits, trials - hits + 1, 0.025) if hits else 0.0
+    high = betaincinv(hits + 1, trials - hits, 0.975) if hits < trials else 1.0
+    return float(low), float(high)
+
+
+class ExactTail:
+    """A tail from `compute(floor)`, which returns Pr(D > t) until that is at most `floor`."""
+
+    def __init__(self, survival: np.ndarray, compute: Callable[[float], np.ndarray]) -> None:
+        self.survival = survival
+        self._compute: Callable[[float], np.ndarray] | None = compute
+
+    def at(self, slot: int) -> float:
+        if slot >= len(self.survival) and self.survival[-1] > 0 and self._compute:
+            self.survival, self._compute = self._compute(DEEP_FLOOR), None
+        return float(self.survival[slot]) if slot < len(self.survival) else 0.0
+
+    def interval(self, slot: int) -> tuple[float, float]:
+        value = self.at(slot)
+        return (value, value) if slot < len(self.survival) else (0.0, float(self.survival[-1]))
+
+    def quantile(self, level: float) -> int | None:
+        return first_slot_within(self.survival, level)
+
+
+class CountedTail:
+    """A tail from simulation: `late[t]` of the `trials` had not finished after slot t."""
+
+    def __init__(self, late: np.ndarray, trials: int) -> None:
+        self._late = late
+        self._trials = trials
+        self.survival = late / trials
+
+    def at(self, slot: int) -> float:
+        return float(self.survival[min(slot, len(self._late) - 1)])
+
+    def interval(self, slot: int) -> tuple[float, float]:
+        low, high = clopper_pearson(int(self._late[min(slot, len(self._late) - 1)]), self._trials)
+        return (low if slot < len(self._late) else 0.0), high
+
+    def quantile(self, level: float) -> int | None:
+        if math.ceil(self._trials * min(level, 1 - level) - 1e-6) < RESOLVING_TRIALS:
+            return None
+        return first_slot_within(self.survival, level)

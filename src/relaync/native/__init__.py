@@ -1,0 +1,1 @@
+"""Compilation: a cached JIT, wide integer vectors and static dispatch for kernels."""

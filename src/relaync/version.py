@@ -1,0 +1,3 @@
+"""The version of relaync."""
+
+VERSION = "1.0.0"
