@@ -48,7 +48,7 @@ def exact_solver(scenario: Scenario) -> Solver:
 
 
 def bounds_for(scenario: Scenario) -> Bounds:
-    """The bounds that hold for `scenario`. No scheme or code beats perfect `recode`, so its lower bounds hold for all."""
+    """The bounds that hold for `scenario`. Nothing beats perfect `recode`, so its lower bounds hold for all."""
     packets, uplink, counts = _numbers(scenario)
     arguments = packets, uplink, scenario.receivers
     found = Bounds(worst_receiver=bounds.worst_receiver_bound(*arguments))
@@ -100,4 +100,6 @@ def _result(
         mean = float(tail.survival.sum()) if mean is None else mean
     assert mean is not None
     own = tuple(map(Estimate, means))
-    return Delay(scenario=scenario, method="exact", mean=mean, receiver_means=own, buffer=Estimate(float(buffer)), _tail=tail)
+    return Delay(
+        scenario=scenario, method="exact", mean=mean, receiver_means=own, buffer=Estimate(float(buffer)), _tail=tail
+    )

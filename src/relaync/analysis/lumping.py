@@ -19,7 +19,7 @@ class Lumped(NamedTuple):
     first: np.ndarray
     state: np.ndarray
     position: np.ndarray  # how many receivers have rank k or less
-    count: np.ndarray  # how many have rank k
+    peers: np.ndarray  # how many have rank k
     steps: np.ndarray  # [k, a] = C(k + a - 1, k)
     movers: np.ndarray  # [m, i] = Pr(i of m receivers hear a broadcast)
 
@@ -56,7 +56,7 @@ def _enumerate(tables: Lumped, ranks: np.ndarray, cursor: np.ndarray, states: in
             if end == size or ranks[end] != rank:
                 if rank < len(cursor):
                     entry = cursor[rank]
-                    tables.state[entry], tables.position[entry], tables.count[entry] = state, end, end - start
+                    tables.state[entry], tables.position[entry], tables.peers[entry] = state, end, end - start
                     cursor[rank] += 1
                 start = end
         lowest = 0
@@ -81,7 +81,7 @@ def broadcast_to_group(law: np.ndarray, tables: Lumped, level: int) -> None:
 
 @helper
 def _scatter(block: np.ndarray, tables: Lumped, rank: int, entry: int) -> None:
-    state, position, count = tables.state[entry], tables.position[entry], tables.count[entry]
+    state, position, count = tables.state[entry], tables.position[entry], tables.peers[entry]
     target = state
     if block.shape[1] == 1:
         mass = block[state, 0]

@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,8 +23,8 @@ INTERVAL_METHODS = {
 class Bounds(NamedTuple):
     """Exact bounds on the mean delay. Each is None where it does not hold, or would be slow to compute.
 
-    `worst_receiver` and `broadcast` are lower bounds; `broadcast` is proved for two receivers and conjectured for
-    more. `independent` is an upper bound.
+    `worst_receiver` and `broadcast` are lower bounds; `broadcast` is argued for two receivers and only conjectured
+    for more. `independent` is an upper bound.
     """
 
     worst_receiver: float | None = None
@@ -122,12 +122,17 @@ class Delay:
                     for group, own in zip(self.scenario.groups, self.receiver_means, strict=False)
                 ],
                 "bounds": self.bounds._asdict(),
+                "conjectured_bounds": ["broadcast"]
+                if self.bounds.broadcast and len(self.scenario.receivers) > 2
+                else [],
             }
         )
 
     def _known_tail(self) -> Tail:
         if self._tail is None:
-            raise LimitError("This delay spans too many slots for its distribution to be stored; only its mean is known.")
+            raise LimitError(
+                "This delay spans too many slots for its distribution to be stored; only its mean is known."
+            )
         return self._tail
 
 
@@ -142,7 +147,7 @@ class Interrupted(KeyboardInterrupt):
 def _slot(slots: Any) -> int:
     if not isinstance(slots, numbers.Real) or slots != slots:
         raise InputError(f"A time must be a number of slots, not {slots!r}.")
-    return math.floor(min(max(slots, -1), 2**62))
+    return math.floor(max(min(cast(float, slots), 2**62), -1))
 
 
 def _strict(value: Any) -> Any:

@@ -18,6 +18,9 @@ class Group(NamedTuple):
     size: int
     link: Link
 
+    def __str__(self) -> str:
+        return str(self.link)
+
 
 @dataclass(frozen=True, init=False)
 class Scenario:
@@ -25,8 +28,8 @@ class Scenario:
 
     Links are delivery probabilities, or text in the notation of the command line.
 
-    >>> Scenario(packets=10, uplink=0.75, receivers=[0.75] * 10) == Scenario(packets=10, uplink="75%", receivers="10x.75")
-    True
+    >>> Scenario(packets=10, uplink="loss=25%", receivers=[0.75] * 10).network
+    '10 packets, uplink 0.75, receivers 10x0.75'
     """
 
     packets: int
@@ -51,6 +54,16 @@ class Scenario:
         for size, link in self.receivers.runs:
             sizes[link] += size
         return tuple(Group(size, link) for link, size in sizes.items())
+
+    @property
+    def label(self) -> str:
+        """What sets this scenario apart from others on the same network."""
+        return self.scheme
+
+    @property
+    def network(self) -> str:
+        """The packets and the links, in words."""
+        return f"{self.packets:,} packet{'s' * (self.packets > 1)}, uplink {self.uplink}, receivers {self.receivers}"
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that make this scenario, as JSON values."""

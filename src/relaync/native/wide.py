@@ -81,8 +81,8 @@ def any_set(typing: Any, value: Any) -> Any:
     """Whether any of the 512 bits is set."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole = ir.IntType(BITS)
-        return builder.icmp_unsigned("!=", builder.bitcast(arguments[0], whole), whole(0))
+        flags = builder.bitcast(builder.icmp_unsigned("!=", arguments[0], _VECTOR(None)), ir.IntType(WORDS))
+        return builder.icmp_unsigned("!=", flags, flags.type(0))
 
     return types.boolean(_wide), generate
 

@@ -1,0 +1,37 @@
+"""Random linear network coding through a relay: how long delivery takes, and the delivery itself.
+
+Names load when they are first used, so that importing the package is quick.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from relaync.version import VERSION as __version__
+
+if _TYPE_CHECKING:
+    from relaync import formulas
+    from relaync.model.errors import InputError
+    from relaync.model.result import Delay
+    from relaync.model.scenario import Scenario
+    from relaync.studies.methods import delay
+
+__all__ = ["Delay", "InputError", "Scenario", "__version__", "delay", "formulas"]
+
+_HOMES = {
+    "Delay": "model.result",
+    "InputError": "model.errors",
+    "Scenario": "model.scenario",
+    "delay": "studies.methods",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "formulas":
+        return _import_module("relaync.formulas")
+    if name in _HOMES:
+        return getattr(_import_module(f"relaync.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'relaync' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

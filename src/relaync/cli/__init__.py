@@ -1,0 +1,1 @@
+"""One small module per command: parse, call, print. Heavy imports wait until a command runs."""

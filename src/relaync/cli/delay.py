@@ -1,0 +1,65 @@
+"""``relaync delay``"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from relaync.cli import options
+from relaync.cli.terminal import print_json, progress_bar
+from relaync.model.errors import whole_number
+from relaync.model.scenario import Scenario
+from relaync.model.schemes import PAPER_SCHEMES
+from relaync.studies.output import check_plot_path
+
+
+def delay(
+    packets: Annotated[int, Option(metavar="P", help="How many packets every receiver needs.")],
+    uplink: options.Uplink,
+    receivers: options.Receivers,
+    schemes: options.Schemes = None,
+    deadline: Annotated[int | None, Option(metavar="SLOTS", help="Also give the chance of taking longer.")] = None,
+    method: options.Method = "auto",
+    trials: options.Trials = None,
+    seed: options.Seed = None,
+    workers: options.Workers = None,
+    as_json: options.Json = False,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw Pr(D > t) as .png, .pdf or .svg.")] = None,
+) -> None:
+    """How many slots delivery takes. Compares forward, fbpf and recode unless told otherwise."""
+    scenarios = [
+        Scenario(packets=packets, uplink=uplink, receivers=receivers, scheme=scheme)
+        for scheme in dict.fromkeys(schemes or PAPER_SCHEMES)
+    ]
+    if deadline is not None:
+        whole_number("deadline", deadline, 0, 10**15)
+    if plot:
+        check_plot_path(plot)
+
+    from relaync.cli.delay_report import print_report, warn_of_gaps
+    from relaync.model.result import Interrupted
+    from relaync.studies.methods import choose_seed, prepare
+
+    seed = choose_seed(seed)
+    jobs = [prepare(scenario, method=method, trials=trials, seed=seed, workers=workers) for scenario in scenarios]
+    results = []
+    stopped: KeyboardInterrupt | None = None
+    try:
+        for scenario, job in zip(scenarios, jobs, strict=True):
+            with progress_bar(scenario.label) as progress:
+                results.append(job(progress))
+    except KeyboardInterrupt as interruption:
+        stopped = interruption
+        if isinstance(stopped, Interrupted) and stopped.partial:
+            results.append(stopped.partial)
+    warn_of_gaps(results)
+    if as_json:
+        print_json(results=[result.to_dict(deadline=deadline) for result in results])
+    elif results:
+        print_report(results, deadline)
+    if stopped:
+        raise stopped
+    if plot:
+        from relaync.studies.tail_plot import plot_tails
+
+        plot_tails(results, plot, deadline)

@@ -1,0 +1,107 @@
+"""The text that ``relaync delay`` prints."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from relaync.cli.terminal import print_table, warn, with_error
+from relaync.model.estimate import Estimate
+from relaync.model.result import QUANTILES, Delay
+from relaync.model.text import shortened
+
+_MAX_GROUPS = 4
+
+
+def warn_of_gaps(results: Sequence[Delay]) -> None:
+    """Say on standard error what a reader of the JSON must not miss."""
+    for result in results:
+        if result.unfinished:
+            warn(
+                f"Warning: {result.scenario.label}: {result.unfinished:,} of {result.trials:,} trials hit the limit of "
+                f"{len(result.survival) - 1:,} slots and count as ending there, so the true mean is higher."
+            )
+
+
+def print_report(results: Sequence[Delay], deadline: int | None) -> None:
+    """The delays, then what each scheme costs, then the bounds and how the estimates were made."""
+    fields = [result.to_dict(deadline=deadline) for result in results]
+    print(f"{shortened(results[0].scenario.network, 200)}\n")
+    headings = ["scheme", "method", "mean slots", *(f"{level:.1%}".replace(".0", "") for level in QUANTILES)]
+    print_table(
+        headings + ([] if deadline is None else [f"Pr(D > {deadline})"]),
+        [_delay_row(result, own) for result, own in zip(results, fields, strict=True)],
+        text_columns=2,
+    )
+    print()
+    _print_costs(results)
+    print()
+    for line in _bound_lines(results) + _notes(results, fields):
+        print(line)
+
+
+def _delay_row(result: Delay, fields: dict[str, Any]) -> list[str]:
+    mean = ("> " if result.unfinished else "") + with_error(Estimate(result.mean, result.stderr))
+    row = [result.scenario.label, result.method, mean]
+    row += ["?" if slots is None else str(slots) for slots in fields["quantiles"].values()]
+    return row if fields["deadline"] is None else [*row, _miss(fields)]
+
+
+def _miss(fields: dict[str, Any]) -> str:
+    value = fields["miss_probability"]
+    if value is None:
+        return "?"
+    if fields["miss_is_upper_limit"]:
+        return f"< {value:.2g}"
+    low, high = fields["miss_interval"]
+    return f"{value:.4g}" if low == high else f"{value:.3g} ({low:.3g} to {high:.3g})"
+
+
+def _print_costs(results: Sequence[Delay]) -> None:
+    groups = results[0].scenario.groups
+    shown = sorted(sorted(range(len(groups)), key=lambda index: groups[index].link.probability)[:_MAX_GROUPS])
+    print_table(
+        ["scheme", "packets/slot", "buffer", *(f"one receiver at {shortened(groups[index], 24)}" for index in shown)],
+        [
+            [
+                result.scenario.label,
+                with_error(result.throughput, 4),
+                with_error(result.buffer) if result.buffer else "-",
+                *(with_error(result.receiver_means[index]) for index in shown),
+            ]
+            for result in results
+        ],
+    )
+    if len(groups) > len(shown):
+        print(f"These are the {len(shown)} worst of {len(groups):,} kinds of receiver; --json has them all.")
+
+
+def _bound_lines(results: Sequence[Delay]) -> list[str]:
+    receivers = len(results[0].scenario.receivers)
+    found = {name: value for result in results for name, value in result.bounds._asdict().items() if value is not None}
+    meanings = {
+        "worst_receiver": ("at least", "for any scheme (worst receiver)"),
+        "broadcast": ("at least", f"for any scheme (broadcast{'; conjectured for R > 2' * (receivers > 2)})"),
+        "independent": ("at most ", "for perfect recode (independent)"),
+    }
+    if receivers == 1 or not found:
+        return []
+    lines = [
+        f"  {meanings[name][0]} {with_error(Estimate(value))} {meanings[name][1]}" for name, value in found.items()
+    ]
+    return ["Exact bounds on the mean:", *lines]
+
+
+def _notes(results: Sequence[Delay], fields: list[dict[str, Any]]) -> list[str]:
+    runs: dict[str, list[str]] = {}
+    for result in results:
+        if result.trials:
+            how = f"{result.trials:,} trials{' before the interruption' * result.interrupted}, seed {result.seed}"
+            runs.setdefault(how, []).append(result.scenario.label)
+    lines = [f"{'All estimates' if len(runs) == 1 else ', '.join(labels)}: {how}." for how, labels in runs.items()]
+    lines += dict.fromkeys(f"Intervals are {own['interval_method']}." for own in fields if own["interval_method"])
+    for own in fields:
+        if None in own["quantiles"].values():
+            cause = "too few trials to resolve it; raise --trials" if own["trials"] else "too many slots to store"
+            lines.append(f"?: {cause}.")
+        if own["miss_is_upper_limit"]:
+            lines.append("<: an upper limit, since " + ("no trial missed." if own["trials"] else "it is so small."))
+    return list(dict.fromkeys(lines))

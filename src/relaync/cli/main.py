@@ -1,0 +1,74 @@
+"""The ``relaync`` command: its subcommands, and the exit status of each kind of failure."""
+
+import contextlib
+import functools
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from relaync.cli import delay, paper
+from relaync.cli.terminal import show_notices, warn
+from relaync.model.errors import InputError
+from relaync.version import VERSION
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"relaync {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Random linear network coding through a relay: how long delivery takes, and the delivery itself."""
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        try:
+            with show_notices():
+                command(**options)
+                sys.stdout.flush()
+        except InputError as error:
+            warn(f"Error: {error}")
+            raise typer.Exit(BAD_INPUT) from None
+        except KeyboardInterrupt:
+            warn("Interrupted.")
+            raise typer.Exit(INTERRUPTED) from None
+        except BrokenPipeError:
+            raise
+        except (OSError, MemoryError) as error:
+            warn(f"Error: {str(error) or 'out of memory. Ask for less, or use fewer workers'}.")
+            raise typer.Exit(FAILED) from None
+
+    return run
+
+
+for _command in delay.delay, paper.paper:
+    app.command()(_guarded(_command))
+
+
+def main() -> None:
+    """Run the command line."""
+    for stream in sys.stdout, sys.stderr:
+        with contextlib.suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="relaync")
+    except SystemExit as leaving:
+        if leaving.code != INTERRUPTED:
+            raise
+        sys.stdout.flush()
+        os._exit(INTERRUPTED)  # a thread may still be compiling, and Python would wait for it

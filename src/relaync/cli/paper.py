@@ -1,0 +1,35 @@
+"""``relaync paper``"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from relaync.cli import options
+from relaync.cli.terminal import print_table, progress_bar, with_error
+from relaync.model.folders import make_writable_folder
+from relaync.model.text import printable
+
+
+def paper(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the PNG, PDF and CSV files.")],
+    trials: Annotated[int, Option(metavar="N", help="Trials for each point that is not exact.")] = 1_000_000,
+    seed: options.Seed = None,
+    workers: options.Workers = None,
+) -> None:
+    """Compute the paper's four plots and Table I afresh, and compare with the values that it states."""
+    make_writable_folder(out)
+
+    from relaync.studies.methods import choose_seed
+    from relaync.studies.paper.reproduce import reproduce
+
+    seed = choose_seed(seed)
+    with progress_bar("paper") as progress:
+        comparisons = reproduce(out, trials, seed, workers, progress)
+    print_table(
+        ["P = R = 10, other links 0.75", "method", "paper", "ours"],
+        [[row.what, row.method, f"{row.stated:g}", with_error(row.ours, 7)] for row in comparisons],
+        text_columns=2,
+    )
+    print(f"\nEstimates: {trials:,} trials, seed {seed}; ± is 1.96 standard errors (95%).")
+    print(f"The four plots and Table I are in {printable(out)}, as PNG, PDF and CSV.")

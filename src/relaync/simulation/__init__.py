@@ -1,0 +1,1 @@
+"""Monte Carlo estimates: random streams, one kernel per kind of relay, and the batch runner."""

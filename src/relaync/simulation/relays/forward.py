@@ -1,0 +1,5 @@
+"""The scheme `forward`."""
+
+from relaync.simulation.lanes.forward import forward_lanes as simulator
+
+__all__ = ["simulator"]
