@@ -10,14 +10,35 @@ from relaync.version import VERSION as __version__
 
 if _TYPE_CHECKING:
     from relaync import formulas
+    from relaync.coding.decoder import Decoder
+    from relaync.coding.encoder import Encoder
+    from relaync.coding.framing import from_symbols, to_symbols
+    from relaync.coding.recoder import Recoder
     from relaync.model.errors import InputError
     from relaync.model.result import Delay
     from relaync.model.scenario import Scenario
     from relaync.studies.methods import delay
 
-__all__ = ["Delay", "InputError", "Scenario", "__version__", "delay", "formulas"]
+__all__ = [
+    "Decoder",
+    "Delay",
+    "Encoder",
+    "InputError",
+    "Recoder",
+    "Scenario",
+    "__version__",
+    "delay",
+    "formulas",
+    "from_symbols",
+    "to_symbols",
+]
 
 _HOMES = {
+    "Decoder": "coding.decoder",
+    "Encoder": "coding.encoder",
+    "Recoder": "coding.recoder",
+    "from_symbols": "coding.framing",
+    "to_symbols": "coding.framing",
     "Delay": "model.result",
     "InputError": "model.errors",
     "Scenario": "model.scenario",

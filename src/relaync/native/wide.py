@@ -19,7 +19,8 @@ BITS = 64 * WORDS
 Wide: TypeAlias = Any
 
 _WORD = ir.IntType(64)
-_VECTOR = ir.VectorType(_WORD, WORDS)
+VECTOR = ir.VectorType(_WORD, WORDS)
+BYTES = ir.VectorType(ir.IntType(8), 8 * WORDS)
 
 
 def wides(*shape: int) -> np.ndarray:
@@ -35,35 +36,36 @@ class _WideType(types.Type):
         super().__init__(name="Wide")
 
 
-_wide = _WideType()
+wide_type = _WideType()
 
 
 @register_model(_WideType)
 class _WideModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, VECTOR)
 
 
-def _splat(builder: Any, word: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), word, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WORDS)(None))
+def emit_splat(builder: Any, value: Any, count: int = WORDS) -> Any:
+    """Emit a vector of `count` copies of `value`."""
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), count)(None))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+    return builder.gep(builder.bitcast(data, VECTOR.as_pointer()), [arguments[1]])
 
 
 @intrinsic
 def splat(typing: Any, word: Any) -> Any:
     """`word` in all eight places: splat(0) has no bit set and splat(-1) has all."""
-    return _wide(types.int64), lambda context, builder, signature, arguments: _splat(builder, arguments[0])
+    return wide_type(types.int64), lambda context, builder, signature, arguments: emit_splat(builder, arguments[0])
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """The `Wide` at `index`."""
-    return _wide(array, types.int64), lambda *call: call[1].load(_address(*call), align=8)
+    return wide_type(array, types.int64), lambda *call: call[1].load(_address(*call), align=8)
 
 
 @intrinsic
@@ -73,7 +75,45 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
 
-    return types.void(array, types.int64, _wide), generate
+    return types.void(array, types.int64, wide_type), generate
+
+
+def address_at(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+    """Emit a pointer to the byte at `offset` of a contiguous array."""
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.gep(builder.bitcast(data, ir.IntType(8).as_pointer()), [offset])
+
+
+@intrinsic
+def load_at(typing: Any, array: Any, offset: Any) -> Any:
+    """The 64 bytes at any byte `offset` of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = address_at(context, builder, array, *arguments)
+        return builder.load(builder.bitcast(pointer, VECTOR.as_pointer()), align=1)
+
+    return wide_type(array, types.int64), generate
+
+
+@intrinsic
+def store_at(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write 64 bytes at any byte `offset` of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = address_at(context, builder, array, *arguments[:2])
+        builder.store(arguments[2], builder.bitcast(pointer, VECTOR.as_pointer()), align=1)
+
+    return types.void(array, types.int64, wide_type), generate
+
+
+@intrinsic
+def nonzero_bytes(typing: Any, value: Any) -> Any:
+    """A word whose bit i says whether byte i is not 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.icmp_unsigned("!=", builder.bitcast(arguments[0], BYTES), BYTES(None)), _WORD)
+
+    return types.int64(wide_type), generate
 
 
 @intrinsic
@@ -81,10 +121,10 @@ def any_set(typing: Any, value: Any) -> Any:
     """Whether any of the 512 bits is set."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        flags = builder.bitcast(builder.icmp_unsigned("!=", arguments[0], _VECTOR(None)), ir.IntType(WORDS))
+        flags = builder.bitcast(builder.icmp_unsigned("!=", arguments[0], VECTOR(None)), ir.IntType(WORDS))
         return builder.icmp_unsigned("!=", flags, flags.type(0))
 
-    return types.boolean(_wide), generate
+    return types.boolean(wide_type), generate
 
 
 @intrinsic
@@ -93,26 +133,26 @@ def count_set(typing: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         module = builder.module
-        count = cgutils.get_or_insert_function(module, ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.ctpop.v{WORDS}i64")
+        count = cgutils.get_or_insert_function(module, ir.FunctionType(VECTOR, [VECTOR]), f"llvm.ctpop.v{WORDS}i64")
         total = cgutils.get_or_insert_function(
-            module, ir.FunctionType(_WORD, [_VECTOR]), f"llvm.vector.reduce.add.v{WORDS}i64"
+            module, ir.FunctionType(_WORD, [VECTOR]), f"llvm.vector.reduce.add.v{WORDS}i64"
         )
         return builder.call(total, [builder.call(count, arguments)])
 
-    return types.int64(_wide), generate
+    return types.int64(wide_type), generate
 
 
 def _define(operators: list[Callable[..., Any]], instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            operand = arguments[1] if right == _wide else _splat(builder, arguments[1])
+            operand = arguments[1] if right == wide_type else emit_splat(builder, arguments[1])
             return getattr(builder, instruction)(arguments[0], operand)
 
-        return _wide(_wide, _wide if right == _wide else types.int64), generate
+        return wide_type(wide_type, wide_type if right == wide_type else types.int64), generate
 
     def choose(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if left == _wide else None
+        return (lambda left, right: apply(left, right)) if left == wide_type else None
 
     for function in operators:
         overload(function, strict=False, jit_options={"forceinline": True, "_nrt": False})(choose)
@@ -128,4 +168,4 @@ _define([operator.rshift], "lshr")
 
 @overload(operator.invert, strict=False, jit_options={"forceinline": True, "_nrt": False})
 def _invert(value: Any) -> Any:
-    return (lambda value: value ^ -1) if value == _wide else None
+    return (lambda value: value ^ -1) if value == wide_type else None

@@ -1,4 +1,4 @@
-"""Link outcomes for 512 trials at once, from eight SFC64 generators (the algorithm of ``numpy.random.SFC64``)."""
+"""Link outcomes for 512 trials at once."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from relaync.model.links import Link
 from relaync.native.jit import helper
-from relaync.native.wide import WORDS, Wide, any_set, load, splat, store, wides
+from relaync.native.random import advance, load_state, new_random, store_state
+from relaync.native.wide import Wide, any_set, splat, wides
 
 
 class Channel(NamedTuple):
@@ -28,9 +29,7 @@ def new_channel(links: list[Link]) -> Channel:
 
 def seeded(channel: Channel, seed: np.random.SeedSequence) -> Channel:
     """A copy of `channel` with state of its own."""
-    random = wides(4)
-    random[:] = seed.generate_state(4 * WORDS, np.uint64).reshape(4, WORDS)
-    return channel._replace(random=random)
+    return channel._replace(random=new_random(seed))
 
 
 @helper
@@ -40,19 +39,15 @@ def bernoulli(random: np.ndarray, digits: int) -> Wide:
     Each lane compares a uniform number with the probability, one binary digit at a time, and is settled at the first
     digit that differs. About eleven rounds settle all 512; a short fraction such as 0.75 needs fewer.
     """
-    a, b, c, counter = load(random, 0), load(random, 1), load(random, 2), load(random, 3)
+    state = load_state(random)
     below, unsettled = splat(0), splat(-1)
     rest, rounds = np.int64(digits), 0
     while rest and (rounds < 12 or any_set(unsettled)):  # an earlier exit costs more in wrong guesses than it saves
-        output = a + b + counter
-        a, b, c, counter = b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + output, counter + 1
+        output, state = advance(state)
         below |= unsettled & output & (rest >> 63)
         unsettled &= ~output
         rest, rounds = rest << 1, rounds + 1
-    store(random, 0, a)
-    store(random, 1, b)
-    store(random, 2, c)
-    store(random, 3, counter)
+    store_state(random, state)
     return below
 
 

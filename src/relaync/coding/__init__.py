@@ -1,0 +1,1 @@
+"""The codec: fields, vector kernels, and the encoder, recoder and decoder."""

@@ -1,0 +1,85 @@
+"""The shape of a generation's packets, and the checks on everything that callers pass to the codec."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from relaync.coding.fields import inverses
+from relaync.coding.headers import header_size
+from relaync.coding.kernels import multiplication_table
+from relaync.model.codes import Code, parse_code
+from relaync.model.errors import InputError, whole_number
+
+MAX_PACKETS = 4096
+MAX_PACKET_SIZE = 65536
+MAX_BATCH_BYTES = 2**31
+
+_BYTE = np.dtype(np.uint8)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Layout:
+    """A coded packet is `header` bytes of coefficients and then `packet_size` bytes of payload."""
+
+    packets: int
+    packet_size: int
+    code: Code
+    bits: int
+    header: int
+    length: int
+    table: np.ndarray
+    inverses: np.ndarray
+
+    def rows(self, value: Any) -> np.ndarray:
+        """One packet or many as a contiguous uint8 matrix. It may share the caller's memory, so it is only read."""
+        if type(value) is not np.ndarray or value.dtype is not _BYTE:
+            if isinstance(value, list | tuple):
+                return np.concatenate([np.empty((0, self.length), _BYTE), *map(self.rows, value)])
+            value = as_bytes(value, "A packet")
+        if value.ndim == 1:
+            value = value[None]
+        if value.ndim != 2 or value.shape[1] != self.length:
+            raise InputError(
+                f"A packet must be {self.length} bytes long ({self.header} of coefficients, then {self.packet_size} of "
+                f"payload), but got the shape {value.shape}. Give all nodes the same packets, packet_size and code."
+            )
+        return np.ascontiguousarray(value)
+
+    def new_rows(self, count: int) -> np.ndarray:
+        """Room for `count` coded packets."""
+        if type(count) is not int or not 0 <= count * self.length <= MAX_BATCH_BYTES:
+            count = whole_number("count", count, 0, MAX_BATCH_BYTES // self.length)
+        return np.empty((count, self.length), _BYTE)
+
+
+def as_bytes(value: Any, what: str) -> np.ndarray:
+    """`value` as a uint8 array, without a copy."""
+    try:
+        array = np.asarray(value if isinstance(value, np.ndarray) else memoryview(value))
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be bytes or a uint8 array, not {type(value).__name__}.") from None
+    if array.dtype != _BYTE:
+        raise InputError(f"{what} must be bytes or a uint8 array, not an array of {array.dtype}.")
+    return array
+
+
+def layout_of(packets: int, packet_size: int, code: str, kernel: str | None) -> Layout:
+    """Check a node's arguments."""
+    try:
+        return _cached_layout(packets, packet_size, code, kernel)
+    except TypeError:  # something that cannot be hashed: the checks will name it
+        return _cached_layout.__wrapped__(packets, packet_size, code, kernel and str(kernel))
+
+
+@functools.lru_cache(maxsize=128, typed=True)
+def _cached_layout(packets: int, packet_size: int, text: str, kernel: str | None) -> Layout:
+    packets = whole_number("packets", packets, 1, MAX_PACKETS)
+    packet_size = whole_number("packet_size", packet_size, 1, MAX_PACKET_SIZE)
+    code = parse_code(text)
+    bits = code.family.field_bits
+    if bits is None:
+        raise InputError(f"The code {code.name} is for analysis only and cannot carry data. Use gf2, gf16 or gf256.")
+    header, table = header_size(packets, bits), multiplication_table(bits, kernel)
+    return Layout(packets, packet_size, code, bits, header, header + packet_size, table, inverses(bits))

@@ -1,0 +1,40 @@
+"""Eight SFC64 generators (the algorithm of ``numpy.random.SFC64``) stepped as one."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from relaync.native.jit import helper
+from relaync.native.wide import WORDS, Wide, load, store, wides
+
+State: TypeAlias = tuple[Wide, Wide, Wide, Wide]
+
+
+def new_random(seed: np.random.SeedSequence) -> np.ndarray:
+    """The generators' state, in memory."""
+    random = wides(4)
+    random[:] = seed.generate_state(4 * WORDS, np.uint64).reshape(4, WORDS)
+    return random
+
+
+@helper
+def load_state(random: np.ndarray) -> State:
+    """The state, in registers."""
+    return load(random, 0), load(random, 1), load(random, 2), load(random, 3)
+
+
+@helper
+def store_state(random: np.ndarray, state: State) -> None:
+    """Put the state back."""
+    store(random, 0, state[0])
+    store(random, 1, state[1])
+    store(random, 2, state[2])
+    store(random, 3, state[3])
+
+
+@helper
+def advance(state: State) -> tuple[Wide, State]:
+    """512 random bits, and the next state."""
+    a, b, c, counter = state
+    output = a + b + counter
+    return output, (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + output, counter + 1)
