@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from relaync.cli import delay, paper
-from relaync.cli.terminal import show_notices, warn
+from relaync.cli import delay, demo, paper, receive, relay, send
+from relaync.cli.terminal import Failed, show_notices, warn
 from relaync.model.errors import InputError
 from relaync.version import VERSION
 
@@ -44,6 +44,10 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
         except InputError as error:
             warn(f"Error: {error}")
             raise typer.Exit(BAD_INPUT) from None
+        except Failed as failure:
+            if failure.args:
+                warn(f"Error: {failure}.")
+            raise typer.Exit(FAILED) from None
         except KeyboardInterrupt:
             warn("Interrupted.")
             raise typer.Exit(INTERRUPTED) from None
@@ -56,7 +60,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in delay.delay, paper.paper:
+for _command in delay.delay, paper.paper, send.send, relay.relay, receive.receive, demo.demo:
     app.command()(_guarded(_command))
 
 

@@ -1,8 +1,9 @@
 """Options that mean the same in every command."""
 
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from relaync.model.schemes import SCHEMES
 
@@ -20,3 +21,11 @@ Trials = Annotated[int | None, Option(metavar="N", help="Trials to run. [default
 Seed = Annotated[int | None, Option(metavar="N", help="Makes a run repeatable. [default: drawn, and reported]")]
 Workers = Annotated[int | None, Option(metavar="N", help="Threads; they never change a result. [default: all cores]")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of text.")]
+
+Rate = Annotated[str, Option("--rate", metavar="RATE", help="Paces slots, headers included: 50Mbit, or unlimited.")]
+KeyFile = Annotated[Path | None, Option(metavar="FILE", help="Authenticate every datagram with this shared key.")]
+Timeout = Annotated[float, Option(metavar="SECONDS", help="Give up on a peer that is silent for this long.")]
+Interface = Annotated[str | None, Option(metavar="NAME", help="The network interface for multicast.")]
+File = Annotated[Path, Argument(metavar="FILE", help="The file to deliver.")]
+Generation = Annotated[int, Option("--packets", metavar="P", help="Packets per generation.")]
+FileCode = Annotated[str, Option("--code", metavar="SPEC", help="gf256, gf16 or gf2, with their options.")]

@@ -17,14 +17,18 @@ _QUIET_SECONDS = 0.7
 _LOG_SECONDS = 5
 
 
+class Failed(Exception):
+    """A command failed. Its message, if it has one, has not been shown yet."""
+
+
 def warn(message: str) -> None:
     """One line on standard error."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
-def print_json(**fields: Any) -> None:
+def print_json(one_line: bool = False, **fields: Any) -> None:
     """Strict JSON, with the version of its format."""
-    print(json.dumps({"format": JSON_FORMAT, **fields}, indent=2, allow_nan=False), flush=True)
+    print(json.dumps({"format": JSON_FORMAT, **fields}, indent=None if one_line else 2, allow_nan=False), flush=True)
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:

@@ -1,4 +1,6 @@
-"""Keeps users' text as text wherever it is written."""
+"""Reads users' text however it was saved, and keeps it as text wherever it is written."""
+
+import codecs
 
 
 def printable(text: object) -> str:
@@ -14,3 +16,18 @@ def shortened(text: object, width: int = 60) -> str:
     """`printable`, cut to `width` characters."""
     shown = printable(text)
     return shown if len(shown) <= width else f"{shown[: width - 3]}..."
+
+
+def decode_text(data: bytes) -> str:
+    """The text of a file saved as UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or as Windows-1252."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    for encoding, high_bytes in ("utf-16-le", data[1:200:2]), ("utf-16-be", data[:200:2]):
+        if high_bytes.count(0) > 0.8 * len(high_bytes):
+            return data.decode(encoding, "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")

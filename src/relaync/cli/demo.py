@@ -1,0 +1,63 @@
+"""``relaync demo``"""
+
+from typing import Annotated
+
+from typer import Option
+
+from relaync.cli import options
+from relaync.cli.terminal import Failed, print_json, print_table, progress_bar, with_error
+from relaync.model.estimate import Estimate
+from relaync.model.schemes import PAPER_SCHEMES
+from relaync.model.text import printable
+from relaync.model.units import parse_rate
+
+
+def demo(
+    file: options.File,
+    uplink: options.Uplink = "0.75",
+    receivers: options.Receivers = "4x0.75",
+    schemes: Annotated[
+        list[str] | None, Option("--scheme", metavar="NAME", help="forward, fbpf or recode. [default: all three]")
+    ] = None,
+    rate: Annotated[str, Option("--rate", metavar="RATE", help="The rate of every link.")] = "20Mbit",
+    code: options.FileCode = "gf256",
+    packets: options.Generation = 64,
+    seed: options.Seed = None,
+    as_json: options.Json = False,
+) -> None:
+    """Deliver a file between processes on this host, with seeded loss, and compare with the model."""
+    from relaync.studies.demo import Demo
+    from relaync.transfer.node import TransferError
+
+    chosen = list(dict.fromkeys(schemes or PAPER_SCHEMES))
+    try:
+        setup = Demo(file, uplink, receivers, chosen, rate=parse_rate(rate), code=code, packets=packets, seed=seed)
+        with progress_bar("demo") as progress:
+            rows = setup.run(progress)
+    except TransferError as error:
+        raise Failed(str(error)) from None
+    manifest = setup.manifest
+    if as_json:
+        print_json(name=manifest.name, size=manifest.size, seed=setup.seed, slot_seconds=setup.slot, results=rows)
+        return
+    print(printable(f"{manifest.name}: {manifest.size:,} bytes, uplink {uplink}, receivers {receivers}, {rate}"))
+    print(f"{manifest.generations:,} generations of up to {packets} packets; a slot is {1000 * setup.slot:.3g} ms\n")
+    print_table(
+        ["scheme", "source sent", "relay sent", "seconds", "model seconds", "model slots", "model method"],
+        [
+            [
+                row["scheme"],
+                f"{row['source_datagrams']:,}",
+                f"{row['relay_datagrams']:,}",
+                f"{row['seconds']:.2f}",
+                f"{row['model_seconds']:.2f}",
+                with_error(Estimate(row["model_slots"], row["model_slots_stderr"])),
+                row["model_method"],
+            ]
+            for row in rows
+        ],
+    )
+    print(
+        f"\nEvery copy matches the file's SHA-256. Datagrams and seconds are measured, in one run, seed {setup.seed}."
+    )
+    print("The model sends one generation at a time; a real transfer overlaps them, but must also open and close.")

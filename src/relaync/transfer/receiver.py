@@ -1,0 +1,128 @@
+"""The receiver: decodes generations, stores them in order, and reports until it is told that it may go."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from relaync.coding.decoder import Decoder
+from relaync.transfer.follower import Follower
+from relaync.transfer.manifest import Manifest
+from relaync.transfer.messages import DONE, State
+from relaync.transfer.node import Settings, TransferError
+
+
+class Download(Protocol):
+    """Where one file goes. Any method but `close` may raise `TransferError`."""
+
+    stored: int
+    """The bytes that it has, from the start of the file: whole generations, or all. This may fall."""
+
+    resumed: int
+    """How many of them it had before."""
+
+    ready: bool
+    """False while it is not yet known whether anything is to be fetched."""
+
+    verified: bool
+    path: str
+
+    def append(self, data: memoryview) -> None:
+        """Store the next generation."""
+
+    def work(self) -> bool:
+        """Do a short step of checking, and put the file in place if it is whole. Returns whether there is more."""
+
+    def close(self) -> None:
+        """Keep what is worth resuming from."""
+
+
+class Receiver(Follower):
+    """Finishes after one file unless told to `keep_going`, and when no transfer has begun by the time `until`."""
+
+    def __init__(
+        self,
+        open_download: Callable[[Manifest], Download],
+        settings: Settings,
+        *,
+        tag: int = 0,
+        keep_going: bool = False,
+        until: float = math.inf,
+    ) -> None:
+        super().__init__(settings, tag)
+        self._open_download, self._keep_going, self._until = open_download, keep_going, until
+        self._download: Download | None = None
+        self._decoders: dict[int, Decoder] = {}
+        self._state, self._reason = State.WAITING, ""
+        self._base = 0
+
+    @property
+    def bytes_done(self) -> int:
+        return self.manifest.bytes_before(self._base) if self.manifest else 0
+
+    def _begin(self, manifest: Manifest, now: float) -> None:
+        self._state, self._reason, self._base, self._until = State.WAITING, "", 0, math.inf
+        try:
+            self._download = self._open_download(manifest)
+        except TransferError as error:
+            self._conclude(str(error), now)
+
+    def _store(self, generation: int, rows: np.ndarray) -> None:
+        manifest = self.manifest
+        if manifest and self._state == State.RECEIVING and 0 <= generation - self._base < manifest.window:
+            if generation not in self._decoders:
+                shape = manifest.packets_in(generation), manifest.packet_size
+                self._decoders[generation] = Decoder(*shape, code=manifest.code)
+            self._decoders[generation].add(rows)
+
+    def _advance(self, now: float) -> None:
+        try:
+            self._write(now)
+        except TransferError as error:
+            self._conclude(str(error), now)
+        self._keep_in_touch(now, "relay")
+        self.finished |= now >= self._until
+        self.wake(self._until)
+
+    def _write(self, now: float) -> None:
+        manifest, download = self.manifest, self._download
+        if not manifest or not download:
+            return
+        while self._base in self._decoders and self._decoders[self._base].complete:
+            symbols = self._decoders.pop(self._base).symbols
+            download.append(symbols.reshape(-1)[: manifest.size - download.stored].data)
+            self._base += 1
+        if download.work():
+            self.wake(now)
+        self._base = -(-download.stored // manifest.generation_size)
+        if download.verified:
+            self._conclude(None, now)
+        elif download.ready and self._state == State.WAITING:
+            self._state, self._report_at = State.RECEIVING, now
+
+    def _conclude(self, error: str | None, now: float) -> None:
+        download, self._download, self._decoders = self._download, None, {}
+        if download:
+            download.close()
+        self._state, self._reason, self._report_at = State.FAILED if error else State.VERIFIED, error or "", now
+        self._summarise(
+            error,
+            now - self._began_at,
+            path=download.path if download and not error else None,
+            bytes_resumed=download.resumed if download else 0,
+            bytes_stored=download.stored if download else 0,
+            datagrams_received=self._heard,
+        )
+
+    def _status(self) -> tuple[State, int, list[int], str]:
+        ranks = [0] * (max(self._decoders, default=-1) + 1 - self._base)
+        for generation, decoder in self._decoders.items():
+            ranks[generation - self._base] = DONE if decoder.complete else decoder.rank
+        return self._state, self._base, ranks, self._reason
+
+    def _end(self, reason: str, now: float, replaced: bool) -> None:
+        unfinished = self._download is not None
+        if unfinished:
+            self._conclude(reason or "the transfer ended early", now)
+        self.finished = not self._keep_going and not (replaced and unfinished)

@@ -1,0 +1,199 @@
+"""The three state machines on a network in memory."""
+
+import random
+import statistics
+
+import pytest
+from support.checks import assert_agrees, reference_cases
+from support.network import RELAY, SOURCE, Faults, Network
+
+from relaync.transfer.messages import DATA_TYPE
+from relaync.transfer.stream import slot_seconds
+from relaync.transfer.upload import draft_manifest
+
+KEY = b"sixteen byte key"
+
+
+def noise(size):
+    return random.Random(size).randbytes(size)
+
+
+def is_data(datagram):
+    return datagram[3] & 0x7F == DATA_TYPE
+
+
+def assert_delivered(network):
+    assert network.verdict["ok"], network.verdict
+    assert len(network.verdict["receivers"]) == len(network.receivers)
+    assert all(disk == network.data for disk in network.disks.values())
+
+
+def slots_of_one_generation(seed, scheme):
+    """Step the nodes a slot at a time. Only data is lost, and everything arrives at once."""
+    network = Network(noise(8 * 492), 1, seed=seed, scheme=scheme).start_all()
+    nodes, (receiver,) = network.nodes, network.receivers
+    slot, links = slot_seconds(nodes[SOURCE].manifest, 76, 2e6), {RELAY: 0.7, receiver: 0.6}
+    assert (nodes[SOURCE].manifest.generations, nodes[SOURCE].manifest.packets_in(0)) == (1, 8)
+    slots = step = 0
+    while not nodes[receiver].summaries:
+        step += 1
+        for origin in SOURCE, RELAY, receiver:
+            for parcel in nodes[origin].poll(step * slot):
+                heard = [
+                    d for d in parcel.datagrams if not is_data(d) or network.random.random() < links[parcel.address]
+                ]
+                nodes[parcel.address].receive([(datagram, origin) for datagram in heard], step * slot)
+                slots = slots or (origin == SOURCE and is_data(parcel.datagrams[0]) and step)
+    return step - slots + 1
+
+
+def test_one_generation_takes_the_slots_of_the_exact_gf256_chain():
+    (case,) = [case.values[0] for case in reference_cases("codes") if "gf256" in case.id]
+    slots = [slots_of_one_generation(seed, "recode") for seed in range(2000)]
+    assert_agrees(statistics.fmean(slots), statistics.stdev(slots) / 2000**0.5, case["mean"], resolution=0.35)
+
+
+def stormy_run(seed):
+    draw = random.Random(seed)
+    faults = Faults(
+        loss=draw.choice([0, 0.6, draw.uniform(0, 0.6)]),
+        feedback_loss=draw.choice([0, 0.6, draw.uniform(0, 0.6)]),
+        duplication=draw.uniform(0, 0.2),
+        corruption=draw.uniform(0, 0.1),
+        latency=draw.choice([0.0001, 0.02]),
+        jitter=draw.choice([0, 0.01, 0.15]),
+    )
+    network = Network(
+        b"",
+        draw.randint(1, 3),
+        seed=seed,
+        scheme=draw.choice(["recode", "forward", "fbpf"]),
+        multicast=draw.random() < 0.4,
+        faults=faults,
+        key=draw.choice([None, KEY]),
+        rate=draw.choice([5e5, 5e5, None]),
+        code=draw.choice(["gf256", "gf256:systematic", "gf16:density=0.5", "gf2"]),
+        packets=draw.choice([1, 4, 7]),
+        window=draw.choice([1, 3, 8]),
+        timeout=20.0,
+    )
+    shape = draft_manifest("file", 0, network.settings, **network.shape)
+    edge = draw.choice([1, shape.packet_size, shape.generation_size, 5 * shape.generation_size])
+    network.data = noise(edge + draw.choice([-1, 0, 1]))
+    everyone = [RELAY, *network.receivers]
+    for address in SOURCE, *everyone:
+        network.at(draw.choice([0, draw.random() / 2]), network.start, address)
+    for address in draw.choices(everyone, k=draw.choice([0, 1, 3])):
+        moment = 0.5 + draw.expovariate(2)
+        network.at(moment, network.kill, address)
+        network.at(moment + draw.random() / 2, network.start, address)
+    if dies := draw.random() < 0.05:
+        network.at(0.5 + draw.random(), network.kill, draw.choice(everyone))
+    return network.run(), dies
+
+
+@pytest.mark.parametrize("first", range(0, 1000, 250))
+def test_a_thousand_stormy_runs_end_in_the_right_bytes_or_a_clear_failure(first):
+    for seed in range(first, first + 250):
+        network, a_peer_died = stormy_run(seed)
+        assert all(network.data.startswith(disk) for disk in network.disks.values()), seed
+        if network.verdict["ok"] or not a_peer_died:
+            assert_delivered(network)
+        else:
+            assert "timed out" in str(network.verdict), seed
+
+
+@pytest.mark.parametrize("multicast", [False, True])
+def test_a_dead_receiver_is_named_and_the_others_finish_without_waiting_for_it(multicast):
+    network = Network(noise(300_000), 3, multicast=multicast).start_all().run_for(0.3)
+    network.kill(network.receivers[1])
+    network.run_for(5)
+    assert [network.disks[address] == network.data for address in network.receivers] == [True, False, True]
+    (failed,) = [own for own in network.run().verdict["receivers"] if not own["ok"]]
+    assert failed["name"].startswith(network.receivers[1][0])
+    assert (network.verdict["ok"], failed["error"]) == (False, "timed out: nothing from it for 10 s")
+
+
+def test_a_link_that_drops_only_large_datagrams_ends_in_a_clear_failure():
+    network = Network(noise(100_000), 2).start_all()
+    network.blocked = lambda datagram, origin, target: is_data(datagram) and target == network.receivers[0]
+    errors = [own["error"] for own in network.run().verdict["receivers"]]
+    assert errors[0] is None
+    assert "--mtu" in errors[1]
+
+
+def test_a_restarted_relay_is_refilled_and_learns_who_has_already_left():
+    network = Network(noise(300_000), 2)
+    for address in SOURCE, RELAY, network.receivers[0]:
+        network.start(address)
+    network.run(lambda: network.nodes[network.receivers[0]].finished)
+    network.start(RELAY)
+    network.start(network.receivers[1])
+    assert_delivered(network.run())
+
+
+def test_a_restarted_receiver_is_not_sent_what_it_has():
+    network = Network(noise(400_000), 1).start_all()
+    (address,) = network.receivers
+    network.run(lambda: len(network.disks[address]) > 300_000)
+    network.start(address)
+    assert_delivered(network.run())
+    assert network.nodes[address].summaries[0]["datagrams_received"] < 1.3 * 100_000 / 492
+
+
+@pytest.mark.parametrize("scheme", ["recode", "forward"])
+def test_round_trips_leave_no_idle_slots(scheme):
+    faults = Faults(loss=0.25, latency=0.02)
+    network = Network(noise(2_000_000), 1, scheme=scheme, faults=faults, packets=32, window=16).start_all().run()
+    assert_delivered(network)
+    needed = 2_000_000 / 468 / (0.75 if scheme == "recode" else 0.75**2)  # the links' capacity
+    assert network.verdict["seconds"] < 1.09 * needed * 576 * 8 / 2e6
+    feedback = sum(len(datagram) for datagram, origin, _ in network.log if origin in network.receivers)
+    assert feedback < 0.01 * sum(len(datagram) for datagram, origin, _ in network.log if origin == RELAY)
+
+
+def test_senders_queue_at_a_relay_that_serves_one_transfer_after_another():
+    network = Network(noise(50_000), 1, faults=Faults(loss=0.2, feedback_loss=0.2))
+    network.start(RELAY)
+    receiver = network.start(network.receivers[0], keep_going=True)
+    first = network.nodes[("192.0.2.9", 1)] = network.start(SOURCE)
+    network.kill(SOURCE)
+    network.run_for(0.2)
+    second = network.start(SOURCE)
+    network.run(lambda: first.finished and second.finished)
+    assert [own["ok"] for own in first.summaries + second.summaries + receiver.summaries] == [True] * 4
+
+
+def test_the_source_can_send_straight_to_a_receiver():
+    network = Network(noise(20_000), 1, faults=Faults(loss=0.3))
+    network.start(network.receivers[0])
+    network.start(SOURCE, to=network.receivers[0])
+    assert_delivered(network.run())
+
+
+def test_a_replayed_transfer_is_not_accepted_and_proves_nothing_to_a_new_sender():
+    network = Network(noise(20_000), 1, key=KEY).start_all().run()
+    assert_delivered(network)
+    recording, (address,) = list(network.log), network.receivers
+    network.disks[address].clear()
+    nodes = [network.start(RELAY), network.start(address), network.start(SOURCE)]
+    network.blocked = lambda *anything: True
+    for datagram, origin, target in recording * 2:
+        network.deliver(datagram, origin, target)
+    assert [node.manifest for node in nodes[:2]] == [None, None]
+    assert not network.run().verdict["ok"]
+    assert not network.disks[address]
+
+
+def test_a_permanent_send_error_fails_that_receiver_at_once():
+    network = Network(noise(20_000), 2).start_all().run_for(0.01)
+    network.nodes[RELAY].send_failed(network.receivers[0], "Permission denied", True)
+    network.run(lambda: network.nodes[SOURCE].finished, limit=2)
+    assert [own["error"] for own in network.verdict["receivers"]] == [None, "cannot send to it: Permission denied"]
+
+
+@pytest.mark.parametrize("key", [None, KEY])
+def test_every_datagram_fits_the_mtu(key):
+    network = Network(noise(300_000), 12, multicast=True, key=key, packets=1, window=200).start_all().run()
+    assert_delivered(network)
+    assert max(len(datagram) for datagram, *_ in network.log) + 48 == 576

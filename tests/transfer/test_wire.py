@@ -1,0 +1,86 @@
+import struct
+import zlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.fuzzing import SAMPLES, exercise
+
+from relaync.model.errors import InputError
+from relaync.transfer.keys import read_key
+from relaync.transfer.messages import Offer
+from relaync.transfer.wire import Wire
+
+KEY, HERE = b"0123456789abcdef", ("192.0.2.1", 1)
+
+
+def opened(wire, *datagrams):
+    return [message for message, _ in wire.open((datagram, HERE) for datagram in datagrams)]
+
+
+@pytest.mark.parametrize("key", [None, KEY])
+@pytest.mark.parametrize("message", SAMPLES, ids=lambda message: type(message).__name__)
+def test_a_message_survives_the_wire_and_no_damaged_copy_does(message, key):
+    wire = Wire(key)
+    datagram = wire.seal(message)
+    assert opened(wire, datagram) == [message]
+    flipped = [bytes([*datagram[:at], datagram[at] ^ 1, *datagram[at + 1 :]]) for at in range(len(datagram))]
+    assert opened(wire, *flipped, *(datagram[:length] for length in range(len(datagram)))) == []
+    assert wire.rejected == 2 * len(datagram)
+
+
+def test_a_data_datagram_is_laid_out_as_the_docs_say():
+    body = b"RN\x01\x01" + struct.pack("!QIQ", 7, 3, 9) + b"\x05\x06"
+    assert Wire().seal_data(7, 9, 3, np.array([[5, 6]], np.uint8)) == [body + struct.pack("<I", zlib.crc32(body))]
+
+
+def test_a_forgery_with_a_right_checksum_fails_the_hmac(caplog):
+    (datagram,) = Wire(KEY).seal_data(7, 9, 3, np.ones((1, 4), np.uint8))
+    forged = datagram[:24] + b"\x09" + datagram[25:-4]
+    strangers = [Wire(other).seal(SAMPLES[1]) for other in (None, KEY[::-1])]
+    assert opened(Wire(KEY), forged + struct.pack("<I", zlib.crc32(forged)), *strangers) == []
+    assert opened(Wire(), datagram) == []
+    assert all("--key-file" in record.message for record in caplog.records)
+    assert len(caplog.records) == 4
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"packets": 0},
+        {"packets": 1025},
+        {"window": 201},
+        {"packets": 64, "packet_size": 65535},
+        {"size": 2**63},
+        {"code": "x"},
+    ],
+)
+def test_a_manifest_past_a_limit_is_dropped(change):
+    offer = SAMPLES[0]
+    assert isinstance(offer, Offer)
+    assert (
+        opened(Wire(), Wire().seal(offer._replace(manifest=offer.manifest._replace(window=200)._replace(**change))))
+        == []
+    )
+
+
+@given(st.sampled_from(SAMPLES), st.lists(st.tuples(st.integers(0, 200), st.binary(max_size=3), st.integers(0, 3))))
+def test_whatever_parses_is_sealed_to_the_same_bytes_and_crashes_no_node(message, edits):
+    body = Wire().seal(message)[3:-4]
+    for at, new, removed in edits[:3]:
+        body = body[:at] + new + body[at + removed :]
+    assert exercise(body) in (0, 1)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("ending", ["", "\n", " \r\n\r\n"])
+def test_a_key_is_the_same_however_it_was_saved(tmp_path, encoding, ending):
+    (tmp_path / "key").write_bytes((KEY.decode() + ending).encode(encoding))
+    assert read_key(tmp_path / "key") == KEY
+
+
+def test_a_short_key_is_refused(tmp_path):
+    (tmp_path / "key").write_text("secret\n")
+    with pytest.raises(InputError, match="16 to 4096"):
+        read_key(tmp_path / "key")
