@@ -31,7 +31,7 @@ PEER = ("192.0.2.1", 1)
 NONCE = random.Random(0).randrange(1, 2**64)
 SAMPLES = [
     Offer(7, 1, 50, 1, (NONCE, 5), Manifest(11, 100_000, bytes(range(32)), 4, 16, 3, "gf256", "r\u00e9sum\u00e9.pdf")),
-    Report(7, 1, 1, 5, 2, 48, 3, 1, (DONE, 3), ""),
+    Report(7, 1, 1, 5, 2, 48, 2**18, 3, 1, (DONE, 3), ""),
     Outcome(7, "192.0.2.3:9000", "timed out"),
     Receipt(7, "192.0.2.3:9000", ""),
     End(7, 0, "it was interrupted"),

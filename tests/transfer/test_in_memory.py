@@ -8,7 +8,6 @@ from support.checks import assert_agrees, reference_cases
 from support.network import RELAY, SOURCE, Faults, Network
 
 from relaync.transfer.messages import DATA_TYPE
-from relaync.transfer.stream import slot_seconds
 from relaync.transfer.upload import draft_manifest
 
 KEY = b"sixteen byte key"
@@ -32,7 +31,7 @@ def slots_of_one_generation(seed, scheme):
     """Step the nodes a slot at a time. Only data is lost, and everything arrives at once."""
     network = Network(noise(8 * 492), 1, seed=seed, scheme=scheme).start_all()
     nodes, (receiver,) = network.nodes, network.receivers
-    slot, links = slot_seconds(nodes[SOURCE].manifest, 76, 2e6), {RELAY: 0.7, receiver: 0.6}
+    slot, links = 576 * 8 / 2e6, {RELAY: 0.7, receiver: 0.6}
     assert (nodes[SOURCE].manifest.generations, nodes[SOURCE].manifest.packets_in(0)) == (1, 8)
     slots = step = 0
     while not nodes[receiver].summaries:

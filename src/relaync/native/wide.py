@@ -4,6 +4,7 @@ It is an LLVM vector, so each operator is one instruction with AVX-512, two with
 `Wide` is the last axis, of length `WORDS`, of a C-contiguous uint64 array.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -25,7 +26,7 @@ BYTES = ir.VectorType(ir.IntType(8), 8 * WORDS)
 
 def wides(*shape: int) -> np.ndarray:
     """A zeroed array of `Wide` values, each on a cache line of its own."""
-    size = int(np.prod(shape)) * WORDS
+    size = math.prod(shape) * WORDS
     block = np.zeros(size + WORDS, np.uint64)
     start = -block.ctypes.data % (8 * WORDS) // 8
     return block[start : start + size].reshape(*shape, WORDS)

@@ -22,10 +22,11 @@ from relaync.transfer.buffers import BUFFERS
 from relaync.transfer.download import FolderDownload
 from relaync.transfer.members import Audience
 from relaync.transfer.node import Settings, TransferError
+from relaync.transfer.port import Arrivals
 from relaync.transfer.receiver import Receiver
 from relaync.transfer.relay import Relay
 from relaync.transfer.source import Source
-from relaync.transfer.stream import slot_seconds
+from relaync.transfer.stream import slot_bytes
 from relaync.transfer.upload import Upload, draft_manifest
 from relaync.transfer.wire import Address, Wire
 
@@ -60,7 +61,7 @@ class Demo:
         with contextlib.closing(Upload(file)) as upload:
             draft = draft_manifest(file.name, upload.size, Settings(rate=rate), code=code, packets=packets, mtu=1280)
             self.manifest = draft._replace(sha256=upload.sha256(lambda done, total: None))
-        self.slot = slot_seconds(self.manifest, Wire().overhead, rate)
+        self.slot = 8 * slot_bytes(self.manifest, Wire()) / rate
 
     def run(self, progress: Callable[[int, int], None]) -> list[dict[str, Any]]:
         """One row of JSON values per scheme."""
@@ -129,7 +130,7 @@ def _show(progress: Callable[[int, int], None], before: int, total: int, source:
     progress(before + source.bytes_done, total)
 
 
-def _losing(probability: float, seed: str, spared: Sequence[Address] = ()) -> Callable[[udp.Arrivals], udp.Arrivals]:
+def _losing(probability: float, seed: str, spared: Sequence[Address] = ()) -> Callable[[Arrivals], Arrivals]:
     draw = random.Random(seed).random
     return lambda arrivals: [arrival for arrival in arrivals if arrival[1] in spared or draw() < probability]
 

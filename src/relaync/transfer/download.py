@@ -20,7 +20,7 @@ from relaync.transfer.node import TransferError
 
 PARTIAL_FORMAT = 1
 _STEP = 2**21
-_FLUSH = 2**24
+_FLUSH = 2**22
 
 
 class FolderDownload:

@@ -134,5 +134,7 @@ class Follower(Node):
             ranks.pop()
         self._reports += 1
         identity = offer.seat or self._tag, nonce, self._reports
-        report = Report(offer.stream, serial, *identity, self._heard, state, base, tuple(ranks or ()), reason)
+        report = Report(
+            offer.stream, serial, *identity, self._heard, self.room, state, base, tuple(ranks or ()), reason
+        )
         self.say(report, address, upstream=True)

@@ -52,6 +52,7 @@ class Report(NamedTuple):
     nonce: int
     number: int
     heard: int
+    room: int
     state: int
     base: int
     ranks: tuple[int, ...]
@@ -91,7 +92,7 @@ DATA_TYPE = 1
 _MANIFEST = "Q Q 32s H H H text text"
 _LAYOUTS: dict[int, tuple[Any, str]] = {
     2: (Offer, "Q Q H H *Q manifest"),
-    3: (Report, "Q Q Q Q Q Q B I *H text"),
+    3: (Report, "Q Q Q Q Q Q I B I *H text"),
     4: (Outcome, "Q text text"),
     5: (Receipt, "Q text text"),
     6: (End, "Q Q text"),

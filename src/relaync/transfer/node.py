@@ -49,6 +49,7 @@ class Node(ABC):
         self.manifest: Manifest | None = None
         self.summaries: list[dict[str, Any]] = []
         self.finished = False
+        self.room = 2**18  # the bytes that may wait for `receive`
         self.wake_at = -math.inf
         self._outbox: list[Parcel] = []
 

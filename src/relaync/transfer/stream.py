@@ -11,18 +11,15 @@ from relaync.transfer.members import Audience, Member, Members
 from relaync.transfer.messages import End, Offer, Report, State
 from relaync.transfer.node import PATIENCE_BEATS, Node, Parcel
 from relaync.transfer.pacer import Pacer
-from relaync.transfer.wire import Address
+from relaync.transfer.wire import Address, Wire
 
-UNPACED_FLIGHT = 160
-"""Without a rate, at most this many datagrams await a report, which is about what a socket's buffer holds."""
-
+_MOST_IN_FLIGHT = 1024
 _MOST_ADMITTED = 8
 
 
-def slot_seconds(manifest: Manifest, overhead: int, rate: float) -> float:
-    """The time of one full datagram, IP and UDP headers included."""
-    length = manifest._replace(size=manifest.generation_size).layout(0).length
-    return 8 * (length + overhead) / rate
+def slot_bytes(manifest: Manifest, wire: Wire) -> int:
+    """The size of a full datagram, IP and UDP headers included."""
+    return manifest._replace(size=manifest.generation_size).layout(0).length + wire.overhead
 
 
 class Stream:
@@ -30,7 +27,8 @@ class Stream:
 
     def __init__(self, node: Node, manifest: Manifest, audience: Audience, now: float) -> None:
         rate, timeout = node.settings.rate, node.settings.timeout
-        slot = slot_seconds(manifest, node.wire.overhead, rate) if rate else 0
+        self._slot_bytes = slot_bytes(manifest, node.wire)
+        slot = 8 * self._slot_bytes / rate if rate else 0
         self.id = node.new_nonce()
         self.members = Members(audience, now)
         self.active: list[Member] = []
@@ -93,10 +91,7 @@ class Stream:
         """Call `next_packets(slots)`, which calls `send`, until the slots that are due run out or it returns False."""
         if not self.active:
             return
-        if self._pacer:
-            due = self._pacer.due(now)
-        else:
-            due = UNPACED_FLIGHT - self._serial + min(member.report.serial for member in self.active if member.report)
+        due = self._pacer.due(now) if self._pacer else min(self._room(own.report) for own in self.active if own.report)
         before = self.sent
         while self.sent - before < due and next_packets(due - self.sent + before):
             pass
@@ -124,6 +119,11 @@ class Stream:
         """Tell all that the stream is over."""
         for address in dict.fromkeys(member.address for member in self.members if member.reachable):
             self._node.say(End(self.id, 0, reason), address, copies=4)
+
+    def _room(self, report: Report) -> int:
+        """Without a rate, only as many datagrams await a report as fit in the listener's socket, overheads included."""
+        fitting = min(max(report.room // (2 * self._slot_bytes + 512), 4), _MOST_IN_FLIGHT)
+        return fitting - (self._serial - report.serial)
 
     def _offer(self) -> None:
         self._serial += 1

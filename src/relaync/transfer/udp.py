@@ -1,9 +1,9 @@
 """Runs a node on sockets and the clock."""
 
-import errno
+import math
 import select
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from time import monotonic
 
 import numpy as np
@@ -11,13 +11,10 @@ import numpy as np
 from relaync.coding.decoder import Decoder
 from relaync.coding.encoder import Encoder
 from relaync.coding.recoder import Recoder
-from relaync.transfer.node import Node, Parcel
-from relaync.transfer.wire import Address
+from relaync.transfer.node import Node
+from relaync.transfer.port import Arrivals, Port
 
-Arrivals = list[tuple[bytes, Address]]
-
-_PERMANENT = {errno.EACCES, errno.EAFNOSUPPORT, errno.EINVAL, errno.EMSGSIZE}
-_MOST_AT_ONCE = 256
+_OFFLOAD_RATE = 1e8
 _LONGEST_SLEEP = 0.2
 
 
@@ -36,51 +33,19 @@ def run(
     upstream: socket.socket,
     downstream: socket.socket | None = None,
     observe: Callable[[], object] = lambda: None,
-    lose: Callable[[Arrivals], Iterable[tuple[bytes, Address]]] = iter,
+    lose: Callable[[Arrivals], Arrivals] = list,
 ) -> None:
     """Until the node has finished. `observe` is called after every step, and `lose` may drop arrivals."""
-    downstream = downstream or upstream
-    sockets = list({upstream, downstream})
-    peer = _peer_of(downstream)
+    offload = (node.settings.rate or math.inf) >= _OFFLOAD_RATE
+    up = Port(upstream, offload, node.send_failed)
+    down = up if downstream is None or downstream is upstream else Port(downstream, offload, node.send_failed)
+    node.room = upstream.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+    ports = list({up, down})
     while True:
         for parcel in node.poll(monotonic()):
-            _send(upstream if parcel.upstream else downstream, parcel, node, connected=bool(peer))
+            (up if parcel.upstream else down).send(parcel.datagrams, parcel.address)
         observe()
         if node.finished:
             return
-        for sock in select.select(sockets, [], [], min(max(node.wake_at - monotonic(), 0), _LONGEST_SLEEP))[0]:
-            node.receive(lose(_drain(sock, node, peer)), monotonic())
-
-
-def _peer_of(sock: socket.socket) -> Address | None:
-    try:
-        return sock.getpeername()
-    except OSError:
-        return None
-
-
-def _drain(sock: socket.socket, node: Node, peer: Address | None) -> Arrivals:
-    arrivals: Arrivals = []
-    receive = sock.recvfrom
-    try:
-        for _ in range(_MOST_AT_ONCE):
-            arrivals.append(receive(65536))
-    except BlockingIOError:
-        pass
-    except OSError as error:  # an ICMP message about something sent earlier
-        if peer:
-            node.send_failed(peer, error.strerror or "", False)
-    return arrivals
-
-
-def _send(sock: socket.socket, parcel: Parcel, node: Node, connected: bool) -> None:
-    """A datagram that the system refuses counts as lost, unless the error says that every other will be too."""
-    send, address = (sock.send, ()) if connected else (sock.sendto, (parcel.address,))
-    for datagram in parcel.datagrams:
-        try:
-            send(datagram, *address)
-        except BlockingIOError:
-            select.select([], [sock], [], 0.002)
-            return
-        except OSError as error:
-            node.send_failed(parcel.address, error.strerror or "", error.errno in _PERMANENT)
+        for port in select.select(ports, [], [], min(max(node.wake_at - monotonic(), 0), _LONGEST_SLEEP))[0]:
+            node.receive(lose(port.drain()), monotonic())

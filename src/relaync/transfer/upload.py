@@ -15,6 +15,7 @@ from relaync.transfer.wire import Wire
 
 MIN_MTU, MAX_MTU = 576, 65535
 _STEP = 2**20
+_UNPACED_WINDOW = 64
 
 
 class Upload:
@@ -81,7 +82,7 @@ def draft_manifest(
     if packet_size < 64:
         raise InputError(f"The {packets} coefficients leave too little room for data. Lower --packets or raise --mtu.")
     if window is None:
-        wanted = max(math.ceil((settings.rate or 0) / (8 * mtu * packets)), 16)
+        wanted = max(math.ceil(settings.rate / (8 * mtu * packets)), 16) if settings.rate else _UNPACED_WINDOW
         window = max(min(wanted, MAX_WINDOW, MAX_WINDOW_BYTES // generation_memory(packets, packet_size)), 1)
     transfer = settings.entropy.getrandbits(64)
     manifest = Manifest(transfer, size, bytes(32), packets, packet_size, window, str(layout.code), name)

@@ -1,5 +1,6 @@
 """The envelope of every datagram: magic, version, type, body, an HMAC if there is a key, and a CRC-32."""
 
+import functools
 import hmac
 import logging
 import struct
@@ -39,15 +40,19 @@ class Wire:
     def seal(self, message: Control) -> bytes:
         """One datagram."""
         number, body = pack(message)
-        return self._sealed([self._prefix(number) + body])[0]
+        body = self._prefix(number) + body
+        body += self._tag(body)
+        return body + _CRC.pack(crc32(body))
 
     def seal_data(self, stream: int, first_serial: int, generation: int, rows: np.ndarray) -> list[bytes]:
         """One datagram per row, with serials that count up."""
-        head, prefix, flat, length = _DATA_HEAD.pack, self._data_prefix, rows.tobytes(), rows.shape[1]
-        starts = enumerate(range(0, len(flat), length), first_serial)
-        return self._sealed(
-            [head(prefix, stream, generation, serial) + flat[at : at + length] for serial, at in starts]
-        )
+        block = np.empty(len(rows), _data_type(rows.shape[1], self._trailer))
+        block["run"] = _DATA_HEAD.pack(self._data_prefix, stream, generation, 0)[:_RUN]
+        block["serial"], block["row"] = np.arange(first_serial, first_serial + len(rows)), rows
+        if self._key:
+            block["tag"] = [self._tag(body) for body in block["body"].tolist()]
+        block["crc"] = list(map(crc32, block["checked"].tolist()))
+        return block["whole"].tolist()
 
     def open(self, datagrams: Iterable[tuple[bytes, Address]]) -> list[tuple[Message, Address]]:
         """The messages in the datagrams that pass every check. Like data datagrams in a row make one message."""
@@ -72,16 +77,11 @@ class Wire:
     def _prefix(self, number: int) -> bytes:
         return _MAGIC + bytes([WIRE_VERSION, number | (_SIGNED if self._key else 0)])
 
-    def _sealed(self, bodies: list[bytes]) -> list[bytes]:
-        if self._key:
-            bodies = [body + hmac.digest(self._key, body, "sha256")[:_TAG_SIZE] for body in bodies]
-        checksum = _CRC.pack
-        return [body + checksum(crc32(body)) for body in bodies]
+    def _tag(self, body: bytes) -> bytes:
+        return hmac.digest(self._key, body, "sha256")[:_TAG_SIZE] if self._key else b""
 
     def _is_authentic(self, datagram: bytes) -> bool:
-        assert self._key
-        expected = hmac.digest(self._key, datagram[: -self._trailer], "sha256")[:_TAG_SIZE]
-        return hmac.compare_digest(expected, datagram[-self._trailer : -_CRC.size])
+        return hmac.compare_digest(self._tag(datagram[: -self._trailer]), datagram[-self._trailer : -_CRC.size])
 
     def _data(self, run: list[bytes]) -> Data:
         _, stream, generation, serial = _DATA_HEAD.unpack_from(max(run))
@@ -109,3 +109,21 @@ class Wire:
         else:
             cause = "that are malformed or past a limit"
         logging.getLogger("relaync").warning(f"Warning: ignoring datagrams {cause}.")
+
+
+@functools.lru_cache(maxsize=16)
+def _data_type(length: int, trailer: int) -> np.dtype:
+    """A data datagram as overlapping fields, so that NumPy fills and cuts a whole batch of them at once."""
+    body = _DATA_HEAD.size + length
+    checked = body + trailer - _CRC.size
+    fields: dict[str, Any] = {
+        "run": (f"V{_RUN}", 0),
+        "serial": (">u8", _RUN),
+        "row": (f"({length},)u1", _DATA_HEAD.size),
+        "tag": (f"V{checked - body}", body),
+        "crc": ("<u4", checked),
+        "body": (f"V{body}", 0),
+        "checked": (f"V{checked}", 0),
+        "whole": (f"V{body + trailer}", 0),
+    }
+    return np.dtype(fields)  # type: ignore[call-overload]
