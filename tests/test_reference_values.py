@@ -5,7 +5,8 @@ from support.checks import assert_agrees, reference_cases, run_json
 
 import relaync as rn
 
-EXACT = reference_cases("paper")
+CASES = reference_cases("paper", "codes", "relays", "networks")
+EXACT = [case for case in CASES if "arq" not in case.id]
 
 
 @pytest.mark.parametrize("case", EXACT)
@@ -19,7 +20,14 @@ def test_exact(case):
         assert result["bounds"] == pytest.approx(case["bounds"], rel=1e-9)
 
 
-@pytest.mark.parametrize("case", EXACT)
+@pytest.mark.parametrize("case", reference_cases("crowd"))
+def test_crowds(case):
+    (result,) = run_json(f"delay {case['args']} --seed 1")["results"]
+    assert result["method"] == "conditional"
+    assert_agrees(result["mean"], result["stderr"], case["mean"], case["stderr"], resolution=0.06)
+
+
+@pytest.mark.parametrize("case", CASES)
 def test_simulation(case):
     huge = "1000000x" in case["args"] or "10000 " in case["args"]
     trials = 512 if "1000000x" in case["args"] else 200_000

@@ -17,7 +17,8 @@ if _TYPE_CHECKING:
     from relaync.model.errors import InputError
     from relaync.model.result import Delay
     from relaync.model.scenario import Scenario
-    from relaync.studies.methods import delay
+    from relaync.simulation.relay_kit import RelayKit
+    from relaync.studies.delay import delay
 
 __all__ = [
     "Decoder",
@@ -25,6 +26,7 @@ __all__ = [
     "Encoder",
     "InputError",
     "Recoder",
+    "RelayKit",
     "Scenario",
     "__version__",
     "delay",
@@ -42,7 +44,8 @@ _HOMES = {
     "Delay": "model.result",
     "InputError": "model.errors",
     "Scenario": "model.scenario",
-    "delay": "studies.methods",
+    "delay": "studies.delay",
+    "RelayKit": "simulation.relay_kit",
 }
 
 

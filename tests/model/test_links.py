@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from relaync import InputError
-from relaync.model.links import parse_links
+from relaync.model.link_notation import parse_links
 
 
 @pytest.mark.parametrize(

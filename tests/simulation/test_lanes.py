@@ -10,7 +10,8 @@ import relaync as rn
 from relaync.native.flag import new_flag
 from relaync.native.jit import kernel
 from relaync.native.wide import store, wides
-from relaync.simulation.lanes.channel import bernoulli, binary_digits
+from relaync.simulation.lanes.channel import bernoulli
+from relaync.simulation.link_table import binary_digits
 from relaync.simulation.runner import simulator_for
 
 

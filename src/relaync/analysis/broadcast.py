@@ -1,4 +1,4 @@
-"""Broadcast with no relay, and the relay that only forwards."""
+"""Broadcast with no relay, and the two relays that reduce to it: `forward` and `half-duplex`."""
 
 import math
 
@@ -7,7 +7,8 @@ from scipy.special import betaincc
 
 from relaync.analysis.binomial import negative_binomial, slots_needed, slots_to_floor, slowest_of, until_floor
 from relaync.model.errors import LimitError, whole_number
-from relaync.model.links import LinksLike, check_probability, parse_links
+from relaync.model.link_notation import LinksLike, parse_links
+from relaync.model.links import check_probability
 from relaync.model.scenario import MAX_PACKETS
 from relaync.model.tail import FLOOR
 from relaync.native.jit import kernel
@@ -94,6 +95,19 @@ def forward_survival(packets: int, uplink: float, counts: dict[float, int], floo
         if survival[min(start + 2048, slots) - 1] <= floor:
             return until_floor(survival[: start + 2048], floor)
     return survival
+
+
+def half_duplex_survival(packets: int, uplinks: list[float], counts: dict[float, int], floor: float) -> np.ndarray:
+    """Pr(D > t) until it is at most `floor`, when each uplink and then the broadcast take their turn."""
+    floor /= len(uplinks) + 1
+    survival = broadcast_survival(packets, counts, floor)
+    for uplink in uplinks:
+        slots = slots_to_floor(packets, uplink, floor)
+        _check_work(float(slots) * len(survival))
+        ends, late = negative_binomial(packets, uplink, slots)
+        survival = np.convolve(ends, survival)
+        survival[:slots] += late
+    return until_floor(np.minimum(survival, 1), floor * (len(uplinks) + 1))
 
 
 def _check_work(operations: float) -> None:

@@ -1,5 +1,6 @@
 """``relaync delay``"""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -8,8 +9,7 @@ from typer import Option
 from relaync.cli import options
 from relaync.cli.terminal import print_json, progress_bar
 from relaync.model.errors import whole_number
-from relaync.model.scenario import Scenario
-from relaync.model.schemes import PAPER_SCHEMES
+from relaync.studies.comparison import compared
 from relaync.studies.output import check_plot_path
 
 
@@ -18,6 +18,9 @@ def delay(
     uplink: options.Uplink,
     receivers: options.Receivers,
     schemes: options.Schemes = None,
+    codes: options.Codes = None,
+    buffer: options.Buffer = None,
+    direct: options.Direct = None,
     deadline: Annotated[int | None, Option(metavar="SLOTS", help="Also give the chance of taking longer.")] = None,
     method: options.Method = "auto",
     trials: options.Trials = None,
@@ -27,10 +30,9 @@ def delay(
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw Pr(D > t) as .png, .pdf or .svg.")] = None,
 ) -> None:
     """How many slots delivery takes. Compares forward, fbpf and recode unless told otherwise."""
-    scenarios = [
-        Scenario(packets=packets, uplink=uplink, receivers=receivers, scheme=scheme)
-        for scheme in dict.fromkeys(schemes or PAPER_SCHEMES)
-    ]
+    scenarios = compared(
+        schemes, codes, packets=packets, uplink=uplink, receivers=receivers, direct=direct, buffer=buffer
+    )
     if deadline is not None:
         whole_number("deadline", deadline, 0, 10**15)
     if plot:
@@ -38,20 +40,24 @@ def delay(
 
     from relaync.cli.delay_report import print_report, warn_of_gaps
     from relaync.model.result import Interrupted
-    from relaync.studies.methods import choose_seed, prepare
+    from relaync.studies.delay import prepare
+    from relaync.studies.methods import checked_effort
 
-    seed = choose_seed(seed)
-    jobs = [prepare(scenario, method=method, trials=trials, seed=seed, workers=workers) for scenario in scenarios]
+    effort = checked_effort(method, trials, seed, workers)
+    jobs = [prepare(scenario, effort) for scenario in scenarios]
     results = []
     stopped: KeyboardInterrupt | None = None
     try:
         for scenario, job in zip(scenarios, jobs, strict=True):
             with progress_bar(scenario.label) as progress:
                 results.append(job(progress))
+        for result in results:
+            _ = result.gap  # found on first use, which may take seconds
     except KeyboardInterrupt as interruption:
         stopped = interruption
         if isinstance(stopped, Interrupted) and stopped.partial:
             results.append(stopped.partial)
+        results = [dataclasses.replace(result, _find_gap=None) for result in results]
     warn_of_gaps(results)
     if as_json:
         print_json(results=[result.to_dict(deadline=deadline) for result in results])

@@ -58,20 +58,28 @@ def _miss(fields: dict[str, Any]) -> str:
 def _print_costs(results: Sequence[Delay]) -> None:
     groups = results[0].scenario.groups
     shown = sorted(sorted(range(len(groups)), key=lambda index: groups[index].link.probability)[:_MAX_GROUPS])
-    print_table(
-        ["scheme", "packets/slot", "buffer", *(f"one receiver at {shortened(groups[index], 24)}" for index in shown)],
-        [
-            [
-                result.scenario.label,
-                with_error(result.throughput, 4),
-                with_error(result.buffer) if result.buffer else "-",
-                *(with_error(result.receiver_means[index]) for index in shown),
-            ]
-            for result in results
-        ],
-    )
+    columns: dict[str, list[Any]] = {
+        "gap": [result.gap for result in results],
+        "packets/slot": [with_error(result.throughput, 4) for result in results],
+        "buffer": [result.buffer for result in results],
+        "header bits": [result.header_bits for result in results],
+        "row operations": [result.row_operations for result in results],
+    }
+    for index in shown if len(results[0].scenario.receivers) > 1 else ():
+        link = groups[index].link.trace.column if groups[index].link.trace else groups[index]  # type: ignore[union-attr]
+        heading = f"one receiver at {shortened(link, 24)}"
+        columns[heading + " " * sum(key.rstrip() == heading for key in columns)] = [
+            own.receiver_means[index] for own in results
+        ]
+    columns = {heading: cells for heading, cells in columns.items() if any(cell is not None for cell in cells)}
+    rows = zip([result.scenario.label for result in results], *columns.values(), strict=True)
+    print_table(["scheme", *columns], [[_cell(value) for value in row] for row in rows])
     if len(groups) > len(shown):
         print(f"These are the {len(shown)} worst of {len(groups):,} kinds of receiver; --json has them all.")
+
+
+def _cell(value: Any) -> str:
+    return "-" if value is None else with_error(Estimate(*value[:2])) if isinstance(value, tuple) else str(value)
 
 
 def _bound_lines(results: Sequence[Delay]) -> list[str]:
@@ -98,7 +106,15 @@ def _notes(results: Sequence[Delay], fields: list[dict[str, Any]]) -> list[str]:
             runs.setdefault(how, []).append(result.scenario.label)
     lines = [f"{'All estimates' if len(runs) == 1 else ', '.join(labels)}: {how}." for how, labels in runs.items()]
     lines += dict.fromkeys(f"Intervals are {own['interval_method']}." for own in fields if own["interval_method"])
+    if any(own["gap"] for own in fields):
+        lines.append("The gap is the mean's excess over recode with a perfect code and a full buffer.")
     for own in fields:
+        if own["method"] == "exact" and own["row_operations"] is not None:
+            lines.append(f"Row operations are always simulated; seed {own['seed']}.")
+        if own["method"] == "exact" and own["gap_stderr"]:
+            lines.append(
+                f"Where an exact result's gap has an error, that is recode's, by the method {own['gap_method']}."
+            )
         if None in own["quantiles"].values():
             cause = "too few trials to resolve it; raise --trials" if own["trials"] else "too many slots to store"
             lines.append(f"?: {cause}.")

@@ -5,17 +5,35 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from relaync.model.codes import CODES
 from relaync.model.schemes import SCHEMES
 
-Uplink = Annotated[str, Option(metavar="LINKS", help="The link from source to relay: 0.75, 75% or loss=25%.")]
+Uplink = Annotated[
+    str,
+    Option(
+        metavar="LINKS",
+        help="Source to relay: 0.75, 75%, loss=25%, 0.75:burst=4 or trace=FILE. A list is a line of relays.",
+    ),
+]
 Receivers = Annotated[str, Option(metavar="LINKS", help="The links from relay to receivers: 10x0.75, or 5x0.9,0.6.")]
 Schemes = Annotated[
     list[str] | None,
     Option("--scheme", metavar="NAME", help=f"{', '.join(SCHEMES)}. Repeat it to compare."),
 ]
+Direct = Annotated[
+    str | None, Option(metavar="LINKS", help="Links on which receivers overhear the source: one for all, or one each.")
+]
+Codes = Annotated[
+    list[str] | None,
+    Option("--code", metavar="SPEC", help=f"{', '.join(CODES)}; options follow a colon. Repeat it to compare."),
+]
+Buffer = Annotated[int | None, Option(metavar="N", help="The packets that a recode or fbpf relay may hold.")]
 Method = Annotated[
     str,
-    Option(metavar="NAME", help="auto takes the best that is quick; exact refuses rather than fall back; simulate."),
+    Option(
+        metavar="NAME",
+        help="auto takes the best that is quick; exact refuses rather than fall back; conditional; simulate.",
+    ),
 ]
 Trials = Annotated[int | None, Option(metavar="N", help="Trials to run. [default: 100000, or fewer if they are slow]")]
 Seed = Annotated[int | None, Option(metavar="N", help="Makes a run repeatable. [default: drawn, and reported]")]

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-POLYNOMIALS = {1: 0x3, 4: 0x13, 8: 0x11D}
+POLYNOMIALS = {1: 0x3, 4: 0x13, 8: 0x11D, 10: 0x409, 12: 0x1053}
 """Primitive polynomials by degree. Those of GF(16) and GF(256) are the ones of RFC 8681 and ISA-L."""
 
 

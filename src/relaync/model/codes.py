@@ -1,4 +1,7 @@
-"""The table of codes and their notation, such as ``gf256:systematic:density=0.3``."""
+"""The table of codes and their notation, such as ``gf256:systematic:density=0.3``.
+
+Each row is defined by the module of ``simulation/codes`` that has its name, or by ``field`` if it has `field_bits`.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -6,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from relaync.model.errors import InputError, one_of
-from relaync.model.links import parse_fraction
+from relaync.model.units import parse_fraction
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,22 @@ def _read_density(text: str) -> float | None:
     return float(value) if value and 0 < float(value) <= 1 else None
 
 
+def _read_zero(text: str) -> float | None:
+    value = parse_fraction(text)
+    return float(value) if value is not None and 0 <= float(value) < 1 else None
+
+
+def _whole(default: int, lowest: int, highest: int) -> Option:
+    allowed = {str(value): value for value in range(lowest, highest + 1)}
+    return Option(default, allowed.get, f"a whole number from {lowest} to {highest}")
+
+
+def _choice(default: Any, *others: Any) -> Option:
+    allowed = {str(value): value for value in sorted([default, *others])}
+    return Option(default, allowed.get, " or ".join(allowed))
+
+
+_ZERO = Option(0.25, _read_zero, "a number of at least 0 and below 1")
 _FIELD_OPTIONS = {
     "systematic": Option(False, {"": True, "true": True, "false": False}.get, "no value"),
     "density": Option(None, _read_density, "a number above 0 and at most 1"),
@@ -44,6 +63,13 @@ CODES = {
         Family("gf2", _FIELD_OPTIONS, field_bits=1),
         Family("gf16", _FIELD_OPTIONS, field_bits=4),
         Family("gf256", _FIELD_OPTIONS, field_bits=8),
+        Family("fulcrum", {"expansion": _whole(4, 0, 64), "decoder": _choice("outer", "inner")}),
+        Family(
+            "dsep",
+            {"expansion": _whole(4, 1, 64), "extra": _whole(10, 1, 1000), "policy": _choice("region", "stepping")},
+        ),
+        Family("telescopic", {"gf4": _whole(4, 0, 4096), "gf16": _whole(2, 0, 4096), "gf256": _whole(1, 0, 4096)}),
+        Family("circular-shift", {"length": _choice(4, 2, 10, 12), "zero": _ZERO}),
     ]
 }
 
@@ -64,6 +90,11 @@ class Code:
     def family(self) -> Family:
         """Its row of `CODES`."""
         return CODES[self.name]
+
+    @property
+    def dense_field(self) -> int | None:
+        """q, if every coefficient is uniform in GF(q)."""
+        return 2**self.family.field_bits if self.family.field_bits and not self.options else None
 
     def __getitem__(self, option: str) -> Any:
         return dict(self.options).get(option, self.family.options[option].default)

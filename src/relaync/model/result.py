@@ -2,7 +2,9 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -17,6 +19,7 @@ QUANTILES = (0.5, 0.9, 0.99, 0.999)
 
 INTERVAL_METHODS = {
     "simulate": "95%: mean ± 1.96 standard errors for means, Clopper-Pearson for tails",
+    "conditional": "95%: mean ± 1.96 standard errors, and 3.7 / trials more for a tail, for uplinks not drawn",
 }
 
 
@@ -32,12 +35,21 @@ class Bounds(NamedTuple):
     independent: float | None = None
 
 
+class Figure(NamedTuple):
+    """A side result, which may come from another method than the delay did."""
+
+    mean: float
+    stderr: float
+    method: str
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Delay:
     """The distribution of the completion delay D, in slots. `relaync.delay` makes it.
 
     `method` says what produced the numbers. `receiver_means` has the mean delay of one receiver of each of
-    `scenario.groups`, and `buffer` the mean of the most packets that the relay held.
+    `scenario.groups`, and `buffer` the mean of the most packets that the relay held. `header_bits` is the size of a
+    broadcast's coefficients, and `row_operations` the mean that one receiver spends on Gauss-Jordan elimination.
     """
 
     scenario: Scenario
@@ -51,7 +63,15 @@ class Delay:
     receiver_means: tuple[Estimate, ...] = field(default=(), repr=False)
     buffer: Estimate | None = None
     bounds: Bounds = field(default_factory=Bounds)
+    header_bits: int | None = None
+    row_operations: Figure | None = None
     _tail: Tail | None = field(default=None, repr=False)
+    _find_gap: Callable[[], Figure | None] | None = field(default=None, repr=False)
+
+    @cached_property
+    def gap(self) -> Figure | None:
+        """The mean's excess over perfect `recode` on the same links, found on first use. None if that is slow."""
+        return self._find_gap() if self._find_gap else None
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -117,8 +137,11 @@ class Delay:
                 "throughput_stderr": self.throughput.stderr,
                 "mean_buffer": self.buffer and self.buffer.mean,
                 "mean_buffer_stderr": self.buffer and self.buffer.stderr,
+                "header_bits": self.header_bits,
+                **_spread("row_operations", self.row_operations),
+                **_spread("gap", self.gap),
                 "receiver_means": [
-                    {"link": str(group.link), "count": group.size, "mean": own.mean, "stderr": own.stderr}
+                    {"link": str(group.link), "direct": str(group.direct), "count": group.size, **own._asdict()}
                     for group, own in zip(self.scenario.groups, self.receiver_means, strict=False)
                 ],
                 "bounds": self.bounds._asdict(),
@@ -142,6 +165,10 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, partial: Delay | None) -> None:
         super().__init__()
         self.partial = partial
+
+
+def _spread(name: str, figure: Figure | None) -> dict[str, Any]:
+    return dict(zip([name, f"{name}_stderr", f"{name}_method"], figure or [None] * 3, strict=True))
 
 
 def _slot(slots: Any) -> int:

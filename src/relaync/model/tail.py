@@ -1,4 +1,4 @@
-"""The tail Pr(D > t) of the completion delay, computed or counted, and how far it can be trusted."""
+"""The tail Pr(D > t) of the completion delay, computed, counted or averaged, and how far it can be trusted."""
 
 import math
 from collections.abc import Callable
@@ -6,6 +6,8 @@ from typing import Protocol
 
 import numpy as np
 from scipy.special import betaincinv
+
+from relaync.model.estimate import from_sums
 
 FLOOR = 1e-18
 """Exact tails are first computed down to this probability, which is enough for the mean to be right to rounding."""
@@ -81,6 +83,35 @@ class CountedTail:
         return (low if slot < len(self._late) else 0.0), high
 
     def quantile(self, level: float) -> int | None:
-        if math.ceil(self._trials * min(level, 1 - level) - 1e-6) < RESOLVING_TRIALS:
-            return None
-        return first_slot_within(self.survival, level)
+        return _resolved_quantile(self.survival, level, self._trials)
+
+
+class AveragedTail:
+    """A tail from the conditional method: `sums[t]` has the sum of Pr(D > t | uplinks) over the trials, and of squares.
+
+    Uplink outcomes that no trial drew may hold up to 3.7 / trials of probability, and may all be late. So the upper
+    limit includes that much, and an estimate below 1 / trials counts as unresolved.
+    """
+
+    def __init__(self, sums: np.ndarray, trials: int) -> None:
+        self._sums = sums
+        self._trials = trials
+        self.survival = sums[:, 0] / trials
+
+    def at(self, slot: int) -> float:
+        value = float(self.survival[min(slot, len(self.survival) - 1)])
+        return value if value * self._trials >= 1 else 0.0
+
+    def interval(self, slot: int) -> tuple[float, float]:
+        low, high = from_sums(self._trials, *self._sums[min(slot, len(self._sums) - 1)]).interval
+        unseen = clopper_pearson(0, self._trials)[1]
+        return max(low - unseen, 0.0) if slot < len(self._sums) else 0.0, min(high + unseen, 1.0)
+
+    def quantile(self, level: float) -> int | None:
+        return _resolved_quantile(self.survival, level, self._trials)
+
+
+def _resolved_quantile(survival: np.ndarray, level: float, trials: int) -> int | None:
+    if math.ceil(trials * min(level, 1 - level) - 1e-6) < RESOLVING_TRIALS:
+        return None
+    return first_slot_within(survival, level)

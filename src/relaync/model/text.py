@@ -1,6 +1,10 @@
 """Reads users' text however it was saved, and keeps it as text wherever it is written."""
 
 import codecs
+import os
+from pathlib import Path
+
+from relaync.model.errors import InputError
 
 
 def printable(text: object) -> str:
@@ -31,3 +35,18 @@ def decode_text(data: bytes) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The text of a file of at most `limit` bytes."""
+    try:
+        with path.open("rb") as file:
+            data = None if os.fstat(file.fileno()).st_size > limit else file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {str(path)!r}: {getattr(error, 'strerror', error)}. Check the path.") from None
+    if data is None or len(data) > limit:
+        raise InputError(f"{str(path)!r} is larger than {limit / 1e6:g} MB, which is the limit. Give a part of it.")
+    text = decode_text(data).rstrip("\0\x1a").replace("\ufeff", "")
+    if "\0" in text:
+        raise InputError(f"{str(path)!r} is not text. If it is a workbook or an archive, save it as plain text first.")
+    return text

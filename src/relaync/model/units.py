@@ -1,14 +1,22 @@
-"""Rates and times as people write them."""
+"""Fractions, rates and times as people write them."""
 
 import math
 import numbers
 import re
+from decimal import Decimal
 
 from relaync.model.errors import InputError
 
+_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(%?)", re.IGNORECASE | re.ASCII)
 _QUANTITY = re.compile(r"(\d+\.?\d*|\.\d+)\s*([a-zA-Z\u00b5/]+)", re.ASCII)
 _RATE_UNIT = re.compile(r"([kKmMgG]?)(|[bB]its?|b|B|[bB]ytes?)(?:/s|ps)?")
 _SECONDS = {"us": 1e-6, "\u00b5s": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+
+
+def parse_fraction(text: str) -> Decimal | None:
+    """The number that ``0.75`` or ``75%`` stands for, exactly; None if `text` is neither."""
+    match = _NUMBER.fullmatch(text.strip())
+    return match and Decimal(match[1]) / (100 if match[2] else 1)
 
 
 def parse_rate(value: str | float) -> float:

@@ -33,6 +33,16 @@ def store_state(random: np.ndarray, state: State) -> None:
 
 
 @helper
+def fill_random(random: np.ndarray, words: np.ndarray, count: int) -> None:
+    """Draw the first `count` of `words`, rounded up to a whole `Wide`."""
+    state = load_state(random)
+    for index in range((count + WORDS - 1) // WORDS):
+        output, state = advance(state)
+        store(words, index, output)
+    store_state(random, state)
+
+
+@helper
 def advance(state: State) -> tuple[Wide, State]:
     """512 random bits, and the next state."""
     a, b, c, counter = state

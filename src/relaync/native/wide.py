@@ -143,6 +143,21 @@ def count_set(typing: Any, value: Any) -> Any:
     return types.int64(wide_type), generate
 
 
+def _fold(name: str) -> Any:
+    @intrinsic
+    def fold(typing: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            shape, full_name = ir.FunctionType(_WORD, [VECTOR]), f"llvm.vector.reduce.{name}.v{WORDS}i64"
+            return builder.call(cgutils.get_or_insert_function(builder.module, shape, full_name), arguments)
+
+        return types.int64(wide_type), generate
+
+    return fold
+
+
+sum_words, xor_words = _fold("add"), _fold("xor")
+
+
 def _define(operators: list[Callable[..., Any]], instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:

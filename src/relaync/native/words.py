@@ -1,12 +1,17 @@
 """Operations on single words and runs of bytes that Numba does not offer."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from relaync.native.wide import address_at
+
+signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+"""A word as a signed number. Numba turns a mix of signed and unsigned operands into floats."""
 
 
 @intrinsic

@@ -1,12 +1,14 @@
 """Runs trials in batches on threads.
 
-Batch i always has the same size and the stream ``SeedSequence(seed, spawn_key=(i,))``, and batches are merged in
-order, so a seed gives the same result for any number of workers.
+Batch i always has the same size and the stream ``SeedSequence(seed, spawn_key=(label, i))``, and batches are merged
+in order, so a seed gives the same result for any number of workers. The scenario's label is part of the key so that
+the results which one command compares are independent.
 """
 
 import contextlib
 import dataclasses
 import math
+import zlib
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -19,7 +21,8 @@ from relaync.model.errors import LimitError
 from relaync.model.result import Delay, Interrupted
 from relaync.model.scenario import Scenario
 from relaync.native.flag import new_flag
-from relaync.simulation.tally import Simulator, Tally
+from relaync.simulation.plain import PlainSimulator
+from relaync.simulation.tally import Simulator, Sums
 
 DEFAULT_TRIALS = 100_000
 DEFAULT_SECONDS = 15
@@ -31,13 +34,15 @@ Progress: TypeAlias = Callable[[int, int], None]
 
 def simulator_for(scenario: Scenario) -> Simulator:
     """The simulator that the scheme's module picks. Raises `LimitError` if the scenario is too large for it."""
+    if not isinstance(scenario.scheme, str):
+        return PlainSimulator(scenario)
     return import_module(f"relaync.simulation.relays.{scenario.scheme.replace('-', '_')}").simulator(scenario)
 
 
-def choose_trials(simulator: Simulator, trials: int | None) -> int:
-    """`trials`, or by default 100,000, or fewer where they are slow. Refuses a run of more than half a day."""
+def choose_trials(simulator: Simulator, trials: int | None, seconds: float = DEFAULT_SECONDS) -> int:
+    """`trials`, or by default 100,000, or as many as take `seconds`. Refuses a run of over half a day."""
     if trials is None:
-        affordable = DEFAULT_SECONDS / simulator.seconds_per_trial
+        affordable = seconds / simulator.seconds_per_trial
         digit = 10 ** math.floor(math.log10(max(affordable, 1)))
         trials = min(DEFAULT_TRIALS, max(int(affordable // digit * digit), simulator.granule, 100))
     seconds = max(trials, simulator.granule) * simulator.seconds_per_trial
@@ -50,13 +55,15 @@ def simulate(
     scenario: Scenario, simulator: Simulator, trials: int, seed: int, workers: int, progress: Progress | None = None
 ) -> Delay:
     """Run the trials. Ctrl-C raises `Interrupted`, which carries the estimate so far."""
-    total: Tally | None = None
+    total: Sums | None = None
 
-    def result(tally: Tally) -> Delay:
+    def result(tally: Sums) -> Delay:
         return dataclasses.replace(tally.to_delay(scenario), seed=seed, interrupted=tally.trials < trials)
 
     try:
-        with contextlib.closing(_batches(simulator, trials, seed, workers)) as batches:
+        with contextlib.closing(
+            _batches(simulator, trials, seed, zlib.crc32(scenario.label.encode()), workers)
+        ) as batches:
             for batch in batches:
                 total = total + batch if total else batch
                 if progress:
@@ -67,14 +74,14 @@ def simulate(
     return result(total)
 
 
-def _batches(simulator: Simulator, trials: int, seed: int, workers: int) -> Generator[Tally, None, None]:
+def _batches(simulator: Simulator, trials: int, seed: int, label: int, workers: int) -> Generator[Sums, None, None]:
     size = simulator.granule * math.ceil(_BATCH_SECONDS / (simulator.seconds_per_trial * simulator.granule))
     stop = new_flag()
-    pending: deque[Future[Tally | None]] = deque()
+    pending: deque[Future[Sums | None]] = deque()
     pool = ThreadPoolExecutor(workers, thread_name_prefix="relaync")
     try:
         for index, start in enumerate(range(0, trials, size)):
-            stream = np.random.SeedSequence(seed, spawn_key=(index,))
+            stream = np.random.SeedSequence(seed, spawn_key=(label, index))
             pending.append(pool.submit(simulator.run, min(size, trials - start), stream, stop))
             while len(pending) > (2 * workers if start + size < trials else 0):
                 while not wait([pending[0]], timeout=0.1).done:  # a wait without end ignores Ctrl-C on Windows

@@ -1,12 +1,12 @@
 """What a batch of trials found, as sums that can be merged. Estimates are derived afterwards."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from relaync.model.estimate import from_sums
-from relaync.model.result import Delay
+from relaync.model.result import Delay, Figure
 from relaync.model.scenario import Scenario
 from relaync.model.tail import CountedTail
 
@@ -15,26 +15,29 @@ from relaync.model.tail import CountedTail
 class Tally:
     """`late[t]` trials had not finished after slot t; its last entry counts those that hit the slot limit.
 
-    `receivers[g]` and `buffer` each hold a sum and a sum of squares over the trials.
+    `receivers[g]`, `buffer` and `operations` each hold a sum and a sum of squares over the trials.
     """
 
     trials: int
     late: np.ndarray
     receivers: np.ndarray
-    buffer: np.ndarray
+    buffer: np.ndarray | None
+    operations: np.ndarray | None = None
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
             self.trials + other.trials,
             add_padded(self.late, other.late),
             self.receivers + other.receivers,
-            self.buffer + other.buffer,
+            None if self.buffer is None else self.buffer + other.buffer,
+            None if self.operations is None else self.operations + other.operations,
         )
 
     def to_delay(self, scenario: Scenario) -> Delay:
         """The estimates. A trial that hit the slot limit counts as ending there, so the mean is then too low."""
         late = self.late[:-1].astype(object)  # Python integers: the sum of squares cannot overflow or round
         delay = from_sums(self.trials, late.sum(), (late * (2 * np.arange(len(late)) + 1)).sum())
+        work = self.operations
         return Delay(
             scenario=scenario,
             method="simulate",
@@ -43,9 +46,18 @@ class Tally:
             trials=self.trials,
             unfinished=int(self.late[-1]),
             receiver_means=tuple(from_sums(self.trials, *sums) for sums in self.receivers),
-            buffer=from_sums(self.trials, *self.buffer),
+            buffer=None if self.buffer is None else from_sums(self.trials, *self.buffer),
+            row_operations=None if work is None else Figure(*from_sums(self.trials, *work), "simulate"),
             _tail=CountedTail(self.late, self.trials),
         )
+
+
+def tally_of(trials: np.ndarray, limit: int, has_buffer: bool, has_operations: bool) -> Tally:
+    """From one row per trial: its delay (over `limit` if unfinished), buffer, operations, then a delay per group."""
+    ends = trials[:, 0].astype(np.int64)
+    late = len(ends) - np.cumsum(np.bincount(ends))[: limit + 1]
+    sums = np.stack([trials.sum(axis=0), (trials * trials).sum(axis=0)], axis=1)
+    return Tally(len(ends), late, sums[3:], sums[1] if has_buffer else None, sums[2] if has_operations else None)
 
 
 def add_padded(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -54,6 +66,17 @@ def add_padded(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     total = longer.copy()
     total[: len(shorter)] += shorter
     return total
+
+
+class Sums(Protocol):
+    """What the runner needs of a batch's result."""
+
+    @property
+    def trials(self) -> int: ...
+
+    def __add__(self, other: Any) -> "Sums": ...
+
+    def to_delay(self, scenario: Scenario) -> Delay: ...
 
 
 class Simulator(Protocol):
@@ -65,5 +88,5 @@ class Simulator(Protocol):
     granule: int
     """Fewer trials than this cost as much as this many."""
 
-    def run(self, trials: int, random: np.random.SeedSequence, stop: np.ndarray) -> Tally | None:
+    def run(self, trials: int, random: np.random.SeedSequence, stop: np.ndarray) -> Sums | None:
         """The tally of `trials` trials, or None if the flag `stop` was raised."""

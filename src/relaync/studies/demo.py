@@ -1,6 +1,7 @@
 """A real transfer between processes on loopback, with seeded loss, beside what the model predicts."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import math
@@ -15,7 +16,7 @@ from typing import Any
 
 from relaync.model.errors import InputError, one_of
 from relaync.model.scenario import Scenario
-from relaync.studies.methods import choose_seed, delay
+from relaync.studies.methods import Effort, choose_job, choose_seed
 from relaync.studies.processes import SocketProcess
 from relaync.transfer import sockets, udp
 from relaync.transfer.buffers import BUFFERS
@@ -51,7 +52,9 @@ class Demo:
         seed: int | None,
     ) -> None:
         self._schemes = [one_of("scheme for files", scheme, BUFFERS) for scheme in schemes]
-        self._network = network = Scenario(packets=packets, uplink=uplink, receivers=receivers)
+        self._network = network = Scenario(packets=packets, uplink=uplink, receivers=receivers, code=code)
+        if len(network.uplink) > 1 or not network.is_independent:
+            raise InputError("The demo has one relay and independent losses. Use relaync delay for other links.")
         if len(network.receivers) > MAX_RECEIVERS:
             raise InputError(f"The demo starts a process per receiver, at most {MAX_RECEIVERS}. Give fewer.")
         self._links = [link.probability for link in network.uplink.expand() + network.receivers.expand()]
@@ -90,8 +93,8 @@ class Demo:
         sizes[manifest.packets_in(manifest.generations - 1)] += manifest.generations > 0
         slots, variance, methods = 0.0, 0.0, []
         for packets, count in (+sizes).items():
-            scenario = Scenario(packets=packets, uplink=links.uplink, receivers=links.receivers, scheme=scheme)
-            result = delay(scenario, trials=10_000, seed=(self.seed + packets) % 2**64)
+            scenario = dataclasses.replace(links, packets=packets, scheme=scheme)
+            result = choose_job(scenario, Effort("auto", None, self.seed + packets, 2, seconds=1)).run(None)
             slots, variance = slots + count * result.mean, variance + (count * result.stderr) ** 2
             methods += [result.method] * (result.method != "exact")
         return {

@@ -1,68 +1,47 @@
-"""Chooses between the exact methods and simulation."""
+"""Chooses between the exact methods, the conditional one and simulation."""
 
-import dataclasses
 import os
 import secrets
 from collections.abc import Callable
+from typing import NamedTuple
 
-from relaync.analysis.exact import bounds_for, exact_solver
-from relaync.model.errors import InputError, LimitError, one_of, whole_number
-from relaync.model.result import Delay, Interrupted
+from relaync.analysis.exact import exact_solver
+from relaync.model.errors import LimitError, one_of, whole_number
+from relaync.model.result import Delay
 from relaync.model.scenario import Scenario
-from relaync.simulation.runner import Progress, choose_trials, simulate, simulator_for
+from relaync.simulation.conditional import ConditionalSimulator
+from relaync.simulation.runner import DEFAULT_SECONDS, Progress, choose_trials, simulate, simulator_for
+from relaync.simulation.tally import Simulator
 
-METHODS = ("auto", "exact", "simulate")
+METHODS = ("auto", "exact", "conditional", "simulate")
 QUICK_SECONDS = 5
 MAX_TRIALS = 10**12
 MAX_WORKERS = 1024
 
-Job = Callable[[Progress | None], Delay]
+
+class Effort(NamedTuple):
+    """How to answer. Without `trials`, as many are run as take about `seconds`, up to 100,000."""
+
+    method: str
+    trials: int | None
+    seed: int
+    workers: int
+    seconds: float = DEFAULT_SECONDS
 
 
-def delay(
-    scenario: Scenario,
-    *,
-    method: str = "auto",
-    trials: int | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
-) -> Delay:
-    """The distribution of the slots that delivery takes.
+class Job(NamedTuple):
+    """A method that has not run yet, and its rough cost on one core."""
 
-    `method` is "exact", which refuses rather than fall back, "simulate", or "auto" for the best that is quick.
-    `trials` defaults to 100,000, or fewer where they are slow. Without a `seed` one is drawn, and the result holds
-    it. `workers` threads, by default one per core, change the speed and never the result.
-
-    >>> round(delay(Scenario(packets=10, uplink=0.75, receivers="10x0.75")).mean, 3)
-    18.234
-    """
-    return prepare(scenario, method=method, trials=trials, seed=seed, workers=workers)(None)
+    method: str
+    seconds: float
+    trials: int | None
+    run: Callable[[Progress | None], Delay]
 
 
-def prepare(
-    scenario: Scenario,
-    *,
-    method: str = "auto",
-    trials: int | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
-) -> Job:
-    """Check everything and choose the method, but run nothing yet, so that any refusal comes at once."""
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"Expected a relaync.Scenario, not {type(scenario).__name__}.")
-    one_of("method", method, METHODS)
+def checked_effort(method: str, trials: int | None, seed: int | None, workers: int | None) -> Effort:
+    """The caller's options, with a seed and a number of workers chosen where none was given."""
     trials = None if trials is None else whole_number("trials", trials, 2, MAX_TRIALS)
-    seed, workers = choose_seed(seed), choose_workers(workers)
-    job = _choose(scenario, method, trials, seed, workers)
-
-    def with_bounds(progress: Progress | None) -> Delay:
-        bounds = bounds_for(scenario)
-        try:
-            return dataclasses.replace(job(progress), bounds=bounds)
-        except Interrupted as stopped:
-            raise Interrupted(stopped.partial and dataclasses.replace(stopped.partial, bounds=bounds)) from None
-
-    return with_bounds
+    return Effort(one_of("method", method, METHODS), trials, choose_seed(seed), choose_workers(workers))
 
 
 def choose_seed(seed: int | None) -> int:
@@ -77,26 +56,48 @@ def choose_workers(workers: int | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _choose(scenario: Scenario, method: str, trials: int | None, seed: int, workers: int) -> Job:
+def choose_job(scenario: Scenario, effort: Effort) -> Job:
+    """The method to use. It depends on estimates of cost, never on timings, so that a seed repeats a run."""
     jobs: dict[str, Job] = {}
     refusals: dict[str, LimitError] = {}
-    try:
-        solver = exact_solver(scenario)
-        jobs["exact"] = lambda progress: solver.solve()
-        if method == "exact" or (method == "auto" and solver.seconds <= QUICK_SECONDS):
-            return jobs["exact"]
-    except LimitError as refusal:
-        refusals["exact"] = refusal
-    try:
-        simulator = simulator_for(scenario)
-        count = choose_trials(simulator, trials)
-        jobs["simulate"] = lambda progress: simulate(scenario, simulator, count, seed, workers, progress)
-    except LimitError as refusal:
-        refusals["simulate"] = refusal
-    for name in ["simulate", "exact"] if method == "auto" else [method]:
-        if name in jobs:
-            return jobs[name]
-    failed = "simulate" if method == "auto" else method
-    verb = "simulate" if failed == "simulate" else "compute exactly"
+    for name in sorted(METHODS[1:], key=lambda other: other != effort.method):
+        try:
+            job = jobs[name] = _job(name, scenario, effort)
+        except LimitError as refusal:
+            refusals[name] = refusal
+            continue
+        if name == effort.method or (effort.method == "auto" and name == "exact" and job.seconds <= QUICK_SECONDS):
+            return job
+    if effort.method == "auto" and jobs:
+        return _best(jobs)
+    failed = "simulate" if effort.method == "auto" else effort.method
+    action = {
+        "exact": "compute {} exactly",
+        "conditional": "use the conditional method on {}",
+        "simulate": "simulate {}",
+    }
     mend = f"Use --method {' or '.join(jobs)}." if jobs else "Use better links, or fewer packets, receivers or trials."
-    raise LimitError(f"Cannot {verb} {scenario.scheme}: {refusals[failed]}. {mend}")
+    raise LimitError(f"Cannot {action[failed].format(scenario.label)}: {refusals[failed]}. {mend}")
+
+
+def _best(jobs: dict[str, Job]) -> Job:
+    """A conditional trial is never less precise than a plain one, and usually worth several."""
+    conditional, plain = jobs.get("conditional"), jobs.get("simulate")
+    if conditional and plain:
+        costs = [job.seconds / (job.trials or 1) for job in (conditional, plain)]
+        return conditional if conditional.seconds <= QUICK_SECONDS or costs[0] <= 3 * costs[1] else plain
+    return conditional or plain or jobs["exact"]
+
+
+def _job(method: str, scenario: Scenario, effort: Effort) -> Job:
+    if method == "exact":
+        solver = exact_solver(scenario)
+        return Job(method, solver.seconds, None, lambda progress: solver.solve())
+    simulator: Simulator = ConditionalSimulator(scenario) if method == "conditional" else simulator_for(scenario)
+    trials = choose_trials(simulator, effort.trials, effort.seconds)
+    return Job(
+        method,
+        max(trials, simulator.granule) * simulator.seconds_per_trial,
+        trials,
+        lambda progress: simulate(scenario, simulator, trials, effort.seed, effort.workers, progress),
+    )

@@ -21,7 +21,7 @@ def plot_tails(results: Sequence[Delay], path: Path, deadline: int | None = None
     floor = min([_EXACT_FLOOR, *(value / 3 for value in at_deadline if value > 1e-18)])
     for index, result in enumerate(results):
         survival = result.survival
-        lowest = RESOLVING_TRIALS / result.trials if result.method == "simulate" and result.trials else floor
+        lowest = RESOLVING_TRIALS / result.trials if result.trials else floor
         first, last = max(int((survival > 0.9999).sum()) - 1, 0), int((survival >= lowest).sum())
         slots = np.unique(np.linspace(first, max(last - 1, first), _MAX_POINTS).round().astype(int))
         method = f"{result.method}, {result.trials:,} trials" if result.trials else result.method

@@ -3,7 +3,7 @@
 import numpy as np
 
 from relaync.native.jit import helper
-from relaync.native.wide import Wide, count_set, load, splat, store, wides
+from relaync.native.wide import Wide, any_set, count_set, load, splat, store, wides
 
 
 def new_counter(highest: int) -> np.ndarray:
@@ -26,6 +26,13 @@ def increment(counter: np.ndarray, lanes: Wide) -> Wide:
         store(counter, bit, plane ^ lanes)
         lanes &= plane
     return lanes
+
+
+@helper
+def increment_twice(counter: np.ndarray, first: Wide, second: Wide) -> Wide:
+    """`increment` for two sets of lanes. It is quick when the second is empty."""
+    overflowed = increment(counter, first)
+    return overflowed | increment(counter, second) if any_set(second) else overflowed
 
 
 @helper

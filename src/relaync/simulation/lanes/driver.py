@@ -16,7 +16,7 @@ from relaync.native.flag import is_raised
 from relaync.native.jit import helper, kernel
 from relaync.native.wide import BITS, Wide, any_set, count_set, load, splat, store, wides
 from relaync.simulation.horizon import check_memory, slot_limit, typical_slots
-from relaync.simulation.lanes.channel import Channel, delivered, new_channel, seeded
+from relaync.simulation.lanes.channel import Channel, delivered, link_effort, new_channel, seeded, shift_traces
 from relaync.simulation.lanes.counters import add_moments, assign, differs, increment, new_counter
 from relaync.simulation.tally import Tally
 
@@ -29,15 +29,18 @@ def restart(relay: Any) -> None:
 
 
 def plan(relay: Any, channel: Channel, slot: int) -> Wide:
-    """Draw the uplink's outcome and record this slot's broadcast. Returns the lanes that stored a packet."""
+    """Draw the uplinks' outcomes and record this slot's broadcast. Returns the lanes that stored a packet."""
 
 
 def join(relay: Any) -> None:
     """Start a receiver that has nothing."""
 
 
-def receive(relay: Any, slot: int, heard: Wide) -> Wide:
-    """Give the receiver this slot's broadcast in the lanes `heard`. Returns the lanes that now reach rank P."""
+def receive(relay: Any, slot: int, heard: Wide, overheard: Wide) -> Wide:
+    """Give the receiver the broadcast where `heard`, and the source's packet where `overheard`.
+
+    Returns the lanes that now reach rank P.
+    """
 
 
 class _Sheet(NamedTuple):
@@ -62,11 +65,13 @@ class LaneSimulator:
     ) -> None:
         self._typical = typical_slots(scenario)
         check_memory(self._typical * (rows + 2) * BITS / 8)
-        self.seconds_per_trial = self._typical * (len(scenario.receivers) + 2) * effort * _SECONDS_PER_LINK_SLOT / BITS
+        links = sum(group.size * (link_effort(group.link) + link_effort(group.direct)) for group in scenario.groups)
+        links += 1 + sum(map(link_effort, scenario.uplink.expand()))
+        self.seconds_per_trial = self._typical * links * effort * _SECONDS_PER_LINK_SLOT / BITS
         self._new_relay = new_relay
         self._buffer = buffer
         self._sizes = np.array([group.size for group in scenario.groups])
-        self._channel = new_channel(scenario.uplink.expand() + [group.link for group in scenario.groups])
+        self._channel = new_channel(scenario)
 
     def run(self, trials: int, random: np.random.SeedSequence, stop: np.ndarray) -> Tally | None:
         """A batch that runs out of room is repeated with more. Its draws are the same, so that adds no bias."""
@@ -100,9 +105,10 @@ def _run(
     stop: np.ndarray,
 ) -> int:
     slots = len(sheet.stored)
-    first_link = len(channel.losses) - len(sizes)
+    has_direct = len(channel.links.losses) > channel.links.hops + len(sizes)
     for start in range(0, trials, BITS):
         restart(relay)
+        shift_traces(channel)
         planned = 0
         store(sheet.running, slots, splat(0))
         for group in range(len(sizes)):
@@ -127,7 +133,9 @@ def _run(
                         count = count_set(waiting)
                         sheet.receivers[group, 0] += count
                         sheet.receivers[group, 1] += count * (2 * slot + 1)
-                    waiting &= ~receive(relay, slot, delivered(channel, first_link + group, slot))
+                    link = channel.links.hops + group
+                    overheard = delivered(channel, link + len(sizes), slot) if has_direct else splat(0)
+                    waiting &= ~receive(relay, slot, delivered(channel, link, slot), overheard)
                     slot += 1
         _record(sheet, planned, buffer)
     return _FINISHED

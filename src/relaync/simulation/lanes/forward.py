@@ -1,4 +1,4 @@
-"""`forward` on the lanes: a receiver gains a packet when the uplink and its own link both deliver."""
+"""`forward` on the lanes: a receiver gains a packet when all the links on its path deliver."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from relaync.model.scenario import Scenario
 from relaync.native.jit import implements
-from relaync.native.wide import Wide, load, store, wides
+from relaync.native.wide import Wide, load, splat, store, wides
 from relaync.simulation.lanes import driver
 from relaync.simulation.lanes.channel import Channel, delivered
 from relaync.simulation.lanes.counters import assign, increment, new_counter
@@ -31,7 +31,9 @@ def _restart(relay: _Forward) -> None:
 
 @implements(driver.plan, _Forward)
 def _plan(relay: _Forward, channel: Channel, slot: int) -> Wide:
-    arrived = delivered(channel, 0, slot)
+    arrived = splat(-1)
+    for hop in range(channel.links.hops):
+        arrived &= delivered(channel, hop, slot)
     store(relay.arrived, slot, arrived)
     return arrived
 
@@ -42,5 +44,5 @@ def _join(relay: _Forward) -> None:
 
 
 @implements(driver.receive, _Forward)
-def _receive(relay: _Forward, slot: int, heard: Wide) -> Wide:
-    return increment(relay.rank, heard & load(relay.arrived, slot))
+def _receive(relay: _Forward, slot: int, heard: Wide, overheard: Wide) -> Wide:
+    return increment(relay.rank, (heard & load(relay.arrived, slot)) | overheard)

@@ -1,7 +1,8 @@
 """`recode` on the lanes.
 
-A receiver's lag is how many dimensions of the relay's buffer it lacks. An arrival adds 1 to the lag, up to the size of
-the buffer, and a broadcast heard at a positive lag moves 1 from the lag to the rank.
+A receiver's lag is how many dimensions of the relay's buffer it lacks. An arrival that it did not overhear adds 1 to
+the lag, up to the size of the buffer, and a broadcast heard at a positive lag moves 1 from the lag to the rank. In a
+line, each relay has such a lag behind the one before.
 """
 
 from typing import NamedTuple
@@ -9,41 +10,46 @@ from typing import NamedTuple
 import numpy as np
 
 from relaync.model.scenario import Scenario
-from relaync.native.jit import implements
+from relaync.native.jit import helper, implements
 from relaync.native.wide import Wide, load, store, wides
 from relaync.simulation.lanes import driver
 from relaync.simulation.lanes.channel import Channel, delivered
-from relaync.simulation.lanes.counters import assign, differs, increment, new_counter, step
+from relaync.simulation.lanes.counters import assign, differs, increment_twice, new_counter, step
 
 
 class _Recode(NamedTuple):
     packets: int
     buffer: int
     arrived: np.ndarray
+    line: np.ndarray  # the lag of each relay after the first
     lag: np.ndarray
     rank: np.ndarray
 
 
 def recode_lanes(scenario: Scenario) -> driver.LaneSimulator:
     """The simulator for `scenario`."""
-    packets = buffer = scenario.packets
+    packets, buffer = scenario.packets, min(scenario.buffer or scenario.packets, scenario.packets)
 
     def new_relay(slots: int) -> _Recode:
-        return _Recode(packets, buffer, wides(slots), new_counter(buffer), new_counter(packets))
+        line = wides(len(scenario.uplink) - 1, buffer.bit_length())
+        return _Recode(packets, buffer, wides(slots), line, new_counter(buffer), new_counter(packets))
 
     return driver.LaneSimulator(scenario, new_relay, buffer)
 
 
 @implements(driver.restart, _Recode)
 def _restart(relay: _Recode) -> None:
-    pass
+    for lag in relay.line:
+        assign(lag, 0)
 
 
 @implements(driver.plan, _Recode)
 def _plan(relay: _Recode, channel: Channel, slot: int) -> Wide:
-    arrived = delivered(channel, 0, slot)
+    first = arrived = delivered(channel, 0, slot)
+    for hop in range(1, channel.links.hops):
+        arrived = _pass_on(relay.line[hop - 1], relay.buffer, arrived, delivered(channel, hop, slot))
     store(relay.arrived, slot, arrived)
-    return arrived
+    return first
 
 
 @implements(driver.join, _Recode)
@@ -53,8 +59,14 @@ def _join(relay: _Recode) -> None:
 
 
 @implements(driver.receive, _Recode)
-def _receive(relay: _Recode, slot: int, heard: Wide) -> Wide:
-    added = load(relay.arrived, slot) & differs(relay.lag, relay.buffer)
-    moved = heard & (added | differs(relay.lag, 0))
-    step(relay.lag, added, moved)
-    return increment(relay.rank, moved)
+def _receive(relay: _Recode, slot: int, heard: Wide, overheard: Wide) -> Wide:
+    moved = _pass_on(relay.lag, relay.buffer, load(relay.arrived, slot) & ~overheard, heard)
+    return increment_twice(relay.rank, moved, overheard)
+
+
+@helper
+def _pass_on(lag: np.ndarray, buffer: int, arrived: Wide, heard: Wide) -> Wide:
+    added = arrived & differs(lag, buffer)
+    moved = heard & (added | differs(lag, 0))
+    step(lag, added, moved)
+    return moved

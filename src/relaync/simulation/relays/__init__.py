@@ -1,1 +1,1 @@
-"""One module per row of ``model.schemes.SCHEMES``."""
+"""One module per row of ``model.schemes.SCHEMES``. Each has a function ``simulator(scenario)``."""

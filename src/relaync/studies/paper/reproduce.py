@@ -12,7 +12,8 @@ from relaync.model.folders import make_writable_folder
 from relaync.model.result import Delay
 from relaync.model.scenario import Scenario
 from relaync.simulation.runner import Progress
-from relaync.studies.methods import choose_workers, delay
+from relaync.studies.delay import delay
+from relaync.studies.methods import choose_workers
 from relaync.studies.output import check_writable, replacing
 from relaync.studies.paper.figures import FIGURES
 from relaync.studies.paper.points import STATED_BUFFERS, Point, tasks

@@ -1,0 +1,1 @@
+"""Reads loss logs as people save them."""

@@ -1,0 +1,32 @@
+"""Opens a loss log and finds out which kind it is."""
+
+import logging
+import re
+from pathlib import Path
+
+from relaync.model.errors import InputError
+from relaync.model.logs.log import Log
+from relaync.model.logs.ping import SIGNATURE, ping_log
+from relaync.model.logs.rows import split_rows
+from relaync.model.logs.table import table_log
+from relaync.model.text import read_text
+
+MAX_BYTES = 64_000_000
+
+
+def read_log(path: Path, wrap: int | None = None) -> Log:
+    """The links in a table, a list of sequence numbers or the output of ping."""
+    text = read_text(path, MAX_BYTES)
+    lines = re.split(r"\r*\n|\r", text)
+    try:
+        if SIGNATURE.search(text[:100_000]):
+            log = ping_log(lines)
+        elif rows := split_rows(lines):
+            log = table_log(rows, wrap)
+        else:
+            raise InputError("it is empty. Give 0/1 columns, sequence numbers, or the output of ping.")
+    except InputError as error:
+        raise InputError(f"{str(path)!r}, {error}") from None
+    for warning in log.warnings:
+        logging.getLogger("relaync").warning(f"Warning: {str(path)!r}, {warning}")
+    return log

@@ -1,0 +1,79 @@
+"""All that a simulator needs to know about a code."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+
+import numpy as np
+
+from relaync.model.errors import LimitError
+from relaync.model.scenario import Scenario
+
+PRIME = 2**31 - 1
+MAX_PACKETS = 4096
+
+XOR = (0, 1)
+"""The `mixing` of a relay that only adds."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """Vectors have `length` elements of GF(2^bits), or of the integers modulo `PRIME` if `bits` is None.
+
+    `source(random, indices)` gives a row for each of the source's packets with those indices, counted from 0. From the
+    index `head` on, all must have the same law.
+
+    A relay's coefficient is 0 with probability `zero`, and else uniform in `mixing`, or in the field if that is None.
+    A receiver is done at rank `goal`. If there is an `outer(random, trials)`, it gives for each trial the expansion
+    packets as rows over the originals, which receivers substitute before they eliminate.
+    """
+
+    bits: int | None
+    length: int
+    goal: int
+    source: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+    head: int = 0
+    mixing: tuple[int, ...] | None = None
+    zero: float = 0.0
+    outer: Callable[[np.random.Generator, int], np.ndarray] | None = None
+    header_bits: int | None = None
+    mixed_header_bits: int | None = None  # after recoding, if that makes it longer
+    needed: float = 0  # roughly the packets that a receiver needs, if that is far above the goal
+
+    @property
+    def order(self) -> int:
+        """The size of the field."""
+        return 2**self.bits if self.bits else PRIME
+
+    @property
+    def useless_mix(self) -> float:
+        """About the chance that a relay's combination misses any one dimension that it holds."""
+        return max(self.zero, (1 - self.zero) / (len(self.mixing) if self.mixing else self.order))
+
+
+def design_of(scenario: Scenario) -> Design:
+    """The design of the scenario's code."""
+    code = scenario.code
+    module = "field" if code.family.field_bits else code.name.replace("-", "_")
+    return import_module(f"relaync.simulation.codes.{module}").design(code, scenario.packets)
+
+
+def check_length(scenario: Scenario) -> None:
+    """Refuse a scenario whose vectors are too long to eliminate."""
+    if scenario.packets > MAX_PACKETS:
+        raise LimitError(f"it needs real coefficient vectors, for which the limit is {MAX_PACKETS:,} packets")
+
+
+def uniform(random: np.random.Generator, shape: tuple[int, ...], bits: int | np.ndarray) -> np.ndarray:
+    """Uniform numbers of up to eight `bits`."""
+    size = int(np.prod(shape))
+    draws = random.bit_generator.random_raw(-(-size // 8)).view(np.uint8)[:size].reshape(shape)
+    return draws & np.asarray((1 << bits) - 1, np.uint8)
+
+
+def with_originals(rows: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Make `rows` systematic: each whose index is below P becomes that unit vector."""
+    early = np.flatnonzero(indices < rows.shape[1])
+    rows[early] = 0
+    rows[early, indices[early]] = 1
+    return rows

@@ -1,0 +1,1 @@
+"""One module per row of ``model.codes.CODES``. Each has a function ``design(code, packets)``."""

@@ -1,0 +1,33 @@
+"""`gf2`, `gf16` and `gf256`: the codes of the codec."""
+
+import math
+
+import numpy as np
+
+from relaync.coding.encoder import sparse_coefficients
+from relaync.model.codes import Code
+from relaync.model.errors import InputError
+from relaync.simulation.code_design import Design, uniform, with_originals
+
+
+def design(code: Code, packets: int) -> Design:
+    """The options shape the source's coefficients; a relay's are uniform."""
+    bits, density = code.family.field_bits or 0, code["density"]
+    if bits == 1 and density == 1 and packets > 1:
+        raise InputError(f"{code} can never finish: its coded packets are all the same. Lower the density.")
+
+    def source(random: np.random.Generator, indices: np.ndarray) -> np.ndarray:
+        shape = len(indices), packets
+        rows = sparse_coefficients(random, shape, bits, density) if density else uniform(random, shape, bits)
+        return with_originals(rows, indices) if code["systematic"] else rows
+
+    rarer = min(density or 1, 1 - density if density and bits == 1 and packets > 1 else 1)
+    return Design(
+        bits=bits,
+        length=packets,
+        goal=packets,
+        source=source,
+        head=packets if code["systematic"] else 0,
+        header_bits=packets * bits,
+        needed=max(packets + 6 / bits**2, (math.log(packets) + 3) / rarer if density else 0),
+    )

@@ -1,0 +1,1 @@
+"""Simulation of one trial at a time, on real coefficient vectors."""
