@@ -14,7 +14,9 @@ def sequence_log(name: str, numbers: Sequence[int], lines: Sequence[int], wrap: 
     """The log of one link. Without `wrap`, the counter may wrap at the power of two above its highest value."""
     values = np.array(numbers, np.int64)
     if wrap and values.max() >= wrap:
-        raise error_at(lines[int(values.argmax())], f"{values.max()} is not below --wrap {wrap}. Give the counter's range.")
+        raise error_at(
+            lines[int(values.argmax())], f"{values.max()} is not below --wrap {wrap}. Give the counter's range."
+        )
     wrap = wrap or _likely_wrap(values)
     unwrapped = unwrap(values, wrap) if wrap else values
     _check_no_restart(unwrapped, numbers, lines)

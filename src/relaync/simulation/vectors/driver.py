@@ -36,7 +36,8 @@ class _Batch(NamedTuple):
     pool: np.ndarray
     outers: np.ndarray
     firsts: np.ndarray  # the node that stands for each group
-    ends: np.ndarray  # per node
+    ends: np.ndarray  # per node, the last slot in which it took a packet
+    hearing: np.ndarray  # room for a list of nodes
     results: np.ndarray  # as `tally_of` takes them
 
 
@@ -91,7 +92,7 @@ class VectorSimulator:
                 network, relay = self._network(state, slots, outers[0].copy()), self._new_relay(design, slots)
             wanted = slots + min((trials - done) * self._typical // 2, 2**18 // design.length)
             pool = np.concatenate([pool, self._draw(generator, np.full(max(wanted - len(pool), 0), design.head))])
-            batch = _Batch(heads, pool, outers, self._firsts, ends, results)
+            batch = _Batch(heads, pool, outers, self._firsts, ends, np.zeros(self._nodes, np.uint64), results)
             done, used = _run(relay, network, batch, done, slots, slots >= limit, stop)
             if stop[0]:
                 return None
@@ -142,7 +143,7 @@ def _run(
         if len(batch.pool) - used < slots:
             return trial, used
         before, cursor = load_state(channel.random), used
-        _restart(network, batch, trial, slots)
+        _restart(network, batch, trial)
         waiting, slot, most, operations = nodes - hops, 0, 0, 0
         while waiting and slot < slots:
             if is_raised(stop):
@@ -161,32 +162,41 @@ def _run(
                 most = max(most, network.held[hop])
             slot += 1
             for direct in range(0 if sent else 1, channels):
-                vector, delivered = network.packets[0 if direct else hops], channel.delivered[direct * (nodes - hops) :]
-                for node in range(hops, nodes):
-                    rank = network.ranks[node]
-                    if delivered[node] and rank < network.goal:
-                        useful, work = spaces.insert(network.space, network.bases[node], rank, vector, network.outer)
-                        operations += work
-                        network.ranks[node] = rank + useful
-                        if rank + useful == network.goal:
-                            batch.ends[node] = slot
-                            waiting -= 1
+                delivered = channel.delivered[direct * (nodes - hops) :]
+                finished, work = _receive(network, batch, network.packets[0 if direct else hops], delivered, slot)
+                waiting, operations = waiting - finished, operations + work
         if waiting and not at_limit:
             store_state(channel.random, before)
             return trial, used
         used, result = cursor, batch.results[trial]
         result[0], result[1], result[2] = slot + (waiting > 0), most, operations / (nodes - hops)
         for group in range(len(batch.firsts)):
-            result[3 + group] = batch.ends[batch.firsts[group]]
+            node = batch.firsts[group]
+            result[3 + group] = batch.ends[node] if network.ranks[node] == network.goal else slot
     return len(batch.results), used
 
 
 @helper
-def _restart(network: Network, batch: _Batch, trial: int, slots: int) -> None:
+def _receive(network: Network, batch: _Batch, vector: np.ndarray, delivered: np.ndarray, slot: int) -> tuple[int, int]:
+    """Returns how many receivers finished, and their row operations. Listing them first avoids a branch on chance."""
+    ranks, count, finished, operations = network.ranks, np.uint64(0), 0, 0
+    for node in range(len(network.held), len(ranks)):
+        batch.hearing[count] = node
+        count += np.uint64((delivered[np.uint64(node)] > 0) & (ranks[np.uint64(node)] < network.goal))
+    for own in batch.hearing[:count]:
+        useful, work = spaces.insert(network.space, network.bases[own], ranks[own], vector, network.outer)
+        ranks[own] += useful
+        batch.ends[own] = slot
+        finished, operations = finished + (ranks[own] == network.goal), operations + work
+    return finished, operations
+
+
+@helper
+def _restart(network: Network, batch: _Batch, trial: int) -> None:
     restart_channel(network.channel)
     for node in range(len(network.ranks)):
         spaces.empty(network.space, network.bases[node])
-        network.ranks[node], batch.ends[node] = 0, slots
+        network.ranks[node] = 0
     for hop in range(len(network.held)):
         network.held[hop] = 0
     for row in range(len(network.outer)):

@@ -1,0 +1,94 @@
+"""What must hold for every scheme, with every code and on every kind of link."""
+
+import dataclasses
+import itertools
+
+import pytest
+from support.checks import assert_agrees
+
+import relaync as rn
+from relaync.model.codes import CODES
+from relaync.model.errors import LimitError
+from relaync.model.schemes import SCHEMES
+
+VARIANTS = ["gf2:systematic", "gf16:density=0.4", "fulcrum:decoder=inner", "dsep:policy=stepping"]
+CASES = [
+    {"scheme": scheme, "code": code, "buffer": buffer}
+    for scheme, code, buffer in itertools.product(SCHEMES, [*CODES, *VARIANTS, "circular-shift:length=10"], [None, 2])
+    if (code == "perfect" or SCHEMES[scheme].takes_code) and (buffer is None or SCHEMES[scheme].takes_buffer)
+]
+NETWORKS = [
+    {"uplink": 0.7, "receivers": 0.6},
+    {"uplink": 0.7, "receivers": "0.6,0.8", "direct": "0.3:burst=3,0"},
+    {"uplink": "0.9,0.7:burst=2", "receivers": "0.7:burst=2.5"},
+]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: " ".join(map(str, case.values())))
+def test_contract(case):
+    for network in NETWORKS:
+        scenario = rn.Scenario(packets=5, **network, **case)
+        result = rn.delay(scenario, method="simulate", trials=12_000, seed=1, workers=2)
+        assert result.unfinished == 0
+        assert scenario.direct or result.cdf(4) == 0
+        assert result.cdf(2) == 0  # even at two packets a slot
+        assert result.gap.mean > -4 * result.gap.stderr - 1e-9
+        assert (result.header_bits is None) == (result.row_operations is None) == (case["code"] == "perfect")
+        try:
+            exact = rn.delay(scenario, method="exact")
+        except LimitError:
+            continue
+        assert_agrees(result.mean, result.stderr, exact.mean, resolution=0.5)
+        assert_agrees(*result.buffer, exact.buffer.mean)
+        assert_agrees(*result.receiver_means[-1], exact.receiver_means[-1].mean, resolution=0.5)
+    again = rn.delay(scenario, method="simulate", trials=12_000, seed=1, workers=1)
+    assert again.to_dict() == result.to_dict()
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_lossless_links_take_the_slots_that_counting_gives(scheme):
+    result = rn.delay(rn.Scenario(packets=7, uplink=1, receivers="3x1", scheme=scheme), method="simulate", trials=9)
+    assert (result.mean, result.stderr) == (14 if "half" in scheme else 7, 0)
+
+
+def test_bounds_are_given_only_where_they_hold():
+    plain = rn.Scenario(packets=5, uplink=0.7, receivers="2x0.6")
+    found = [
+        [value is not None for value in rn.delay(dataclasses.replace(plain, **change), trials=100).bounds]
+        for change in (
+            {},
+            {"code": "gf2"},
+            {"buffer": 2},
+            {"direct": 0.2},
+            {"uplink": "2x0.9"},
+            {"uplink": "0.7:burst=3"},
+        )
+    ]
+    assert found == [[True] * 3, [True, True, False], [True, True, False], *[[False] * 3] * 3]
+
+
+@pytest.mark.parametrize(
+    ("case", "cause"),
+    [
+        ({"scheme": "arq", "code": "gf2"}, "no meaning"),
+        ({"scheme": "forward", "buffer": 3}, "no buffer"),
+        ({"code": "gf2:density=1"}, "never finish"),
+        ({"code": "circular-shift:length=6"}, "2 or 4 or 10 or 12"),
+        ({"code": "gf256", "packets": 5000}, "4,096"),
+        ({"direct": "3x0.2"}, "one each"),
+        ({"scheme": len}, "step"),
+    ],
+)
+def test_what_has_no_meaning_is_refused(case, cause):
+    with pytest.raises(rn.InputError, match=cause):
+        rn.delay(rn.Scenario(**{"packets": 5, "uplink": 0.7, "receivers": "2x0.6"} | case))
+
+
+@pytest.mark.parametrize("code", ["perfect", "gf2"])
+def test_trials_that_never_end_are_counted_and_reported(code):
+    """Two links that strictly alternate are out of step in half the trials."""
+    scenario = rn.Scenario(packets=2, uplink="0.5:burst=1", receivers="0.5:burst=1", scheme="forward", code=code)
+    result = rn.delay(scenario, trials=400, seed=1)
+    assert 160 < result.unfinished < 240
+    assert result.mean > 10_000 * result.unfinished / 400
+    assert result.ppf(0.9) is None
