@@ -43,7 +43,7 @@ def test_plot(tmp_path, suffix, magic):
         ("--packets 0", "packets must be"),
         ("--scheme recoder", "Did you mean 'recode'"),
         ("--method fast", "Unknown method"),
-        ("--method exact", "no exact method is known for fbpf"),
+        ("--method exact", "Cannot compute fbpf exactly"),
         ("--trials 0", "trials must be"),
         ("--seed -1", "seed must be"),
         ("--workers 0", "workers must be"),

@@ -105,7 +105,7 @@ def _notes(results: Sequence[Delay], fields: list[dict[str, Any]]) -> list[str]:
             how = f"{result.trials:,} trials{' before the interruption' * result.interrupted}, seed {result.seed}"
             runs.setdefault(how, []).append(result.scenario.label)
     lines = [f"{'All estimates' if len(runs) == 1 else ', '.join(labels)}: {how}." for how, labels in runs.items()]
-    lines += dict.fromkeys(f"Intervals are {own['interval_method']}." for own in fields if own["interval_method"])
+    lines += [f"Intervals of {own['method']} are {own['interval_method']}." for own in fields if own["trials"]]
     if any(own["gap"] for own in fields):
         lines.append("The gap is the mean's excess over recode with a perfect code and a full buffer.")
     for own in fields:
