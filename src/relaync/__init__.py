@@ -19,19 +19,28 @@ if _TYPE_CHECKING:
     from relaync.model.scenario import Scenario
     from relaync.simulation.relay_kit import RelayKit
     from relaync.studies.delay import delay
+    from relaync.studies.fit import Fit, fit
+    from relaync.studies.plan import plan
+    from relaync.studies.plan_result import Plan
+    from relaync.studies.sweep.run import sweep
 
 __all__ = [
     "Decoder",
     "Delay",
     "Encoder",
+    "Fit",
     "InputError",
+    "Plan",
     "Recoder",
     "RelayKit",
     "Scenario",
     "__version__",
     "delay",
+    "fit",
     "formulas",
     "from_symbols",
+    "plan",
+    "sweep",
     "to_symbols",
 ]
 
@@ -45,6 +54,11 @@ _HOMES = {
     "InputError": "model.errors",
     "Scenario": "model.scenario",
     "delay": "studies.delay",
+    "Fit": "studies.fit",
+    "fit": "studies.fit",
+    "Plan": "studies.plan_result",
+    "plan": "studies.plan",
+    "sweep": "studies.sweep.run",
     "RelayKit": "simulation.relay_kit",
 }
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from relaync.cli.terminal import print_table, warn, with_error
+from relaync.cli.terminal import print_table, warn, with_error, with_limits
 from relaync.model.estimate import Estimate
 from relaync.model.result import QUANTILES, Delay
 from relaync.model.text import shortened
@@ -47,12 +47,7 @@ def _delay_row(result: Delay, fields: dict[str, Any]) -> list[str]:
 
 def _miss(fields: dict[str, Any]) -> str:
     value = fields["miss_probability"]
-    if value is None:
-        return "?"
-    if fields["miss_is_upper_limit"]:
-        return f"< {value:.2g}"
-    low, high = fields["miss_interval"]
-    return f"{value:.4g}" if low == high else f"{value:.3g} ({low:.3g} to {high:.3g})"
+    return "?" if value is None else with_limits(value, fields["miss_is_upper_limit"], fields["miss_interval"])
 
 
 def _print_costs(results: Sequence[Delay]) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from relaync.cli import delay, demo, paper, receive, relay, send
+from relaync.cli import delay, demo, fit, paper, plan, receive, relay, send, sweep
 from relaync.cli.terminal import Failed, show_notices, warn
 from relaync.model.errors import InputError
 from relaync.version import VERSION
@@ -60,7 +60,17 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in delay.delay, paper.paper, send.send, relay.relay, receive.receive, demo.demo:
+for _command in (
+    delay.delay,
+    paper.paper,
+    fit.fit,
+    plan.plan,
+    sweep.sweep,
+    send.send,
+    relay.relay,
+    receive.receive,
+    demo.demo,
+):
     app.command()(_guarded(_command))
 
 

@@ -59,6 +59,14 @@ def with_error(estimate: Estimate, digits: int = 6) -> str:
     return f"{estimate.mean:.{places}f} ± {half_width:.{places}f}"
 
 
+def with_limits(probability: float, is_upper_limit: bool, interval: Sequence[float]) -> str:
+    """A probability that is exact, an estimate with its interval, or only an upper limit."""
+    low, high = interval
+    if is_upper_limit:
+        return f"< {probability:.2g}"
+    return f"{probability:.4g}" if low == high else f"{probability:.3g} ({low:.3g} to {high:.3g})"
+
+
 class _Notices(logging.Handler):
     def __init__(self) -> None:
         super().__init__()

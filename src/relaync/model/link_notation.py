@@ -22,8 +22,18 @@ _TRACE = re.compile(rf"trace=({_QUOTED}|.+?)(?::column=({_QUOTED}|.+))?", re.IGN
 _EXAMPLES = "Write a link as 0.75, 75%, loss=25%, 0.75:burst=4 or trace=FILE, and several as 10x0.75 or 0.9,0.6."
 
 
-def parse_links(value: LinksLike, *, may_be_absent: bool = False) -> Links:
-    """Read links from their notation, a number, or a list of either. If they `may_be_absent`, 0 means no link.
+def field_links(name: str, value: LinksLike, folder: str = "") -> Links:
+    """The links of the scenario's field `name`, which errors then name."""
+    try:
+        return parse_links(value, may_be_absent=name == "direct", folder=folder)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def parse_links(value: LinksLike, *, may_be_absent: bool = False, folder: str = "") -> Links:
+    """Read links from their notation, a number, or a list of either.
+
+    If they `may_be_absent`, 0 means no link. The paths of traces start from `folder`.
 
     >>> links = parse_links("2x0.9,90%,loss=40%:burst=3")
     >>> str(links), len(links)
@@ -36,7 +46,8 @@ def parse_links(value: LinksLike, *, may_be_absent: bool = False) -> Links:
     runs: list[Run] = []
     total = 0
     for item in [value] if isinstance(value, str | bytes) or not isinstance(value, Iterable) else value:
-        for run in _parse_list(item, may_be_absent) if isinstance(item, str) else [Run(1, _plain(item, may_be_absent))]:
+        is_text = isinstance(item, str)
+        for run in _parse_list(str(item), may_be_absent, folder) if is_text else [Run(1, _plain(item, may_be_absent))]:
             total += run.size
             if total > MAX_LINKS:
                 raise InputError(f"There are more than {MAX_LINKS:,} links, which is the limit. Give fewer.")
@@ -52,19 +63,19 @@ def _plain(value: object, may_be_absent: bool) -> Link:
     return ABSENT if may_be_absent and value == 0 else Link(check_probability(value))
 
 
-def _parse_list(text: str, may_be_absent: bool) -> list[Run]:
+def _parse_list(text: str, may_be_absent: bool, folder: str) -> list[Run]:
     if "trace=" not in text.lower() and (comma := re.search(r"(?:^|[,x=\s])0,(0*[1-9]\d*)(?![\d.x])", text)):
         raise InputError(f"{text!r} has a decimal comma, but commas separate links. Write 0.{comma[1]}.")
-    return [run for item in _ITEM.findall(f"{text},") for run in _parse_item(item.strip(), may_be_absent)]
+    return [run for item in _ITEM.findall(f"{text},") for run in _parse_item(item.strip(), may_be_absent, folder)]
 
 
-def _parse_item(text: str, may_be_absent: bool) -> list[Run]:
+def _parse_item(text: str, may_be_absent: bool, folder: str) -> list[Run]:
     counted = _COUNT.fullmatch(text)
     size, body = (int(counted[1]), counted[2]) if counted else (1, text)
     if size == 0:
         raise InputError(f"{text!r} stands for no links. Give a count of 1 or more.")
     if replay := _TRACE.fullmatch(body):
-        traces = load_traces(_unquoted(replay[1]), replay[2] and _unquoted(replay[2]))
+        traces = load_traces(_unquoted(replay[1]), replay[2] and _unquoted(replay[2]), folder)
         return [Run(size, Link(trace.rate, trace=trace)) for trace in traces]
     body, colon, option = body.partition(":")
     is_loss = body.lower().startswith("loss=")

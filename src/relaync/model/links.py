@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from relaync.model.errors import InputError
-from relaync.model.traces import Trace
+from relaync.model.traces import Trace, trace_notation
 
 
 def check_probability(value: object) -> float:
@@ -81,6 +81,10 @@ class Links:
         return sum(run.size for run in self.runs)
 
     def __str__(self) -> str:
+        if first := self.runs[0].link.trace:
+            places = [(size, link.trace and (link.trace.log, link.trace.place)) for size, link in self.runs]
+            if places == [(1, (first.log, (index, len(places)))) for index in range(len(places))]:
+                return trace_notation(first.path)
         return ",".join(f"{size}x{link}" if size > 1 else str(link) for size, link in self.runs)
 
     def expand(self) -> list[Link]:

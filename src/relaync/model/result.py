@@ -43,6 +43,14 @@ class Figure(NamedTuple):
     method: str
 
 
+class Miss(NamedTuple):
+    """The chance of missing a deadline, with its limits."""
+
+    probability: float
+    is_upper_limit: bool
+    interval: tuple[float, float]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Delay:
     """The distribution of the completion delay D, in slots. `relaync.delay` makes it.
@@ -105,6 +113,11 @@ class Delay:
         slot = _slot(slots)
         return (1.0, 1.0) if slot <= 0 else self._known_tail().interval(slot)
 
+    def miss(self, deadline: int) -> Miss:
+        """Pr(D > deadline) as it should be reported: where `sf` cannot resolve it, its upper limit."""
+        value, interval = self.sf(deadline), self.sf_interval(deadline)
+        return Miss(value or interval[1], not value and interval[1] > 0, interval)
+
     def ppf(self, level: float) -> int | None:
         """The fewest slots t with Pr(D <= t) >= level, or None if the trials are too few to tell."""
         if not isinstance(level, numbers.Real) or not 0 < level < 1:
@@ -113,9 +126,7 @@ class Delay:
 
     def to_dict(self, *, deadline: int | None = None) -> dict[str, Any]:
         """The result as strict JSON values, as ``relaync delay --json`` prints it."""
-        miss = limits = None
-        if deadline is not None and self._tail:
-            miss, limits = self.sf(deadline), self.sf_interval(deadline)
+        miss = self.miss(deadline) if deadline is not None and self._tail else None
         return _strict(
             self.scenario.to_dict()
             | {
@@ -130,9 +141,9 @@ class Delay:
                 "unfinished": self.unfinished,
                 "quantiles": {str(level): self._tail and self.ppf(level) for level in QUANTILES},
                 "deadline": deadline,
-                "miss_probability": limits and (miss or limits[1]),
-                "miss_is_upper_limit": limits and not miss and limits[1] > 0,
-                "miss_interval": limits,
+                "miss_probability": miss and miss.probability,
+                "miss_is_upper_limit": miss and miss.is_upper_limit,
+                "miss_interval": miss and miss.interval,
                 "throughput": self.throughput.mean,
                 "throughput_stderr": self.throughput.stderr,
                 "mean_buffer": self.buffer and self.buffer.mean,

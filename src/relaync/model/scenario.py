@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from relaync.model.codes import Code, parse_code
 from relaync.model.errors import InputError, one_of, whole_number
-from relaync.model.link_notation import LinksLike, parse_links
+from relaync.model.link_notation import LinksLike, field_links
 from relaync.model.links import ABSENT, Link, Links, Run
 from relaync.model.schemes import SCHEMES, Scheme
 
@@ -63,8 +63,8 @@ class Scenario:
             raise InputError(f"A scheme is a name, or a class with a method step(arrival), not {scheme!r}.")
         vars(self).update(
             packets=whole_number("packets", packets, 1, MAX_PACKETS),
-            uplink=_links("uplink", uplink),
-            receivers=_links("receivers", receivers),
+            uplink=field_links("uplink", uplink),
+            receivers=field_links("receivers", receivers),
             scheme=scheme if is_own else one_of("scheme", scheme, SCHEMES),
             code=parse_code(code),
             buffer=None if buffer is None else whole_number("buffer", buffer, 1, MAX_BUFFER),
@@ -120,10 +120,14 @@ class Scenario:
         return " ".join(parts + [f"buffer={self.buffer}"] * (self.buffer is not None))
 
     @property
+    def links(self) -> str:
+        """The links, in words."""
+        return f"uplink {self.uplink}, receivers {self.receivers}" + (f", direct {self.direct}" if self.direct else "")
+
+    @property
     def network(self) -> str:
         """The packets and the links, in words."""
-        links = f"uplink {self.uplink}, receivers {self.receivers}" + (f", direct {self.direct}" if self.direct else "")
-        return f"{self.packets:,} packet{'s' * (self.packets > 1)}, {links}"
+        return f"{self.packets:,} packet{'s' * (self.packets > 1)}, {self.links}"
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that make this scenario, as JSON values."""
@@ -135,15 +139,8 @@ class Scenario:
         return f"Scenario({', '.join(given)})"
 
 
-def _links(name: str, value: LinksLike) -> Links:
-    try:
-        return parse_links(value, may_be_absent=name == "direct")
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-
-
 def _direct_links(value: LinksLike, receivers: int) -> Links | None:
-    links = _links("direct", value)
+    links = field_links("direct", value)
     if len(links) not in (1, receivers):
         raise InputError(f"direct has {len(links):,} links for {receivers:,} receivers. Give one for all, or one each.")
     if len(links.runs) > 1:

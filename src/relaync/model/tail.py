@@ -40,7 +40,7 @@ def first_slot_within(survival: np.ndarray, level: float) -> int | None:
     return int(within.argmax()) if within.any() else None
 
 
-def clopper_pearson(hits: int, trials: int) -> tuple[float, float]:
+def clopper_pearson(hits: float, trials: float) -> tuple[float, float]:
     """The exact two-sided 95% interval for a binomial proportion."""
     low = betaincinv(hits, trials - hits + 1, 0.025) if hits else 0.0
     high = betaincinv(hits + 1, trials - hits, 0.975) if hits < trials else 1.0

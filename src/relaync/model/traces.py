@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import logging
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,11 +12,15 @@ from relaync.model.errors import InputError, one_of
 
 @dataclass(frozen=True)
 class Trace:
-    """One column of a loss log: a byte per slot, 1 for a delivery. `log` is a hash that the log's columns share."""
+    """One column of a loss log: a byte per slot, 1 for a delivery. `log` is a hash that the log's columns share.
+
+    `place` is its index among the log's links, and their number.
+    """
 
     path: str = field(compare=False)
     column: str
     log: str
+    place: tuple[int, int] = field(repr=False, compare=False)
     outcomes: bytes = field(repr=False, compare=False)
 
     @property
@@ -32,17 +37,22 @@ class Trace:
         return int(np.diff(deliveries, prepend=-1, append=len(self.outcomes)).max()) - 1
 
     def __str__(self) -> str:
-        return f"trace={_quoted(self.path)}:column={_quoted(self.column)}"
+        return trace_notation(self.path, self.column)
 
 
-def load_traces(path: str, column: str | None) -> list[Trace]:
-    """One column of the log at `path`, or all of them."""
+def trace_notation(path: str, column: str | None = None) -> str:
+    """The notation that replays one column of a log, or all of them."""
+    return f"trace={_quoted(path)}" + ("" if column is None else f":column={_quoted(column)}")
+
+
+def load_traces(path: str, column: str | None, folder: str) -> list[Trace]:
+    """One column of the log at `path`, from `folder`, or all of them."""
     try:
-        status = os.stat(path)
+        status = os.stat(Path(folder, path))
         stamp = [status.st_ino, status.st_size, status.st_mtime_ns]
     except (OSError, ValueError):
         stamp = []  # reading it will say why
-    traces = _cached_traces(path, *stamp)
+    traces = _cached_traces(path, folder, *stamp)
     chosen = list(traces.values()) if column is None else [traces[one_of("column", column, traces)]]
     for trace in chosen:
         if not trace.rate:
@@ -51,12 +61,15 @@ def load_traces(path: str, column: str | None) -> list[Trace]:
 
 
 @functools.lru_cache(maxsize=8)
-def _cached_traces(path: str, *stamp: int) -> dict[str, Trace]:
+def _cached_traces(path: str, folder: str, *stamp: int) -> dict[str, Trace]:
     from relaync.model.logs.reader import read_log
 
-    columns = {name: outcomes.tobytes() for name, outcomes in read_log(Path(path)).links.items()}
+    found = read_log(Path(folder, path))
+    for warning in found.warnings:
+        logging.getLogger("relaync").warning(f"Warning: {path!r}, {warning}")
+    columns = {name: outcomes.tobytes() for name, outcomes in found.links.items()}
     log = hashlib.sha256(b"\2".join(columns.values())).hexdigest()
-    return {name: Trace(path, name, log, outcomes) for name, outcomes in columns.items()}
+    return {name: Trace(path, name, log, (index, len(columns)), columns[name]) for index, name in enumerate(columns)}
 
 
 def _quoted(text: str) -> str:

@@ -39,12 +39,12 @@ def simulator_for(scenario: Scenario) -> Simulator:
     return import_module(f"relaync.simulation.relays.{scenario.scheme.replace('-', '_')}").simulator(scenario)
 
 
-def choose_trials(simulator: Simulator, trials: int | None, seconds: float = DEFAULT_SECONDS) -> int:
-    """`trials`, or by default 100,000, or as many as take `seconds`. Refuses a run of over half a day."""
+def choose_trials(simulator: Simulator, trials: int | None, seconds: float, most: int) -> int:
+    """`trials`, or by default `most`, or as many as take `seconds`. Refuses a run of over half a day."""
     if trials is None:
         affordable = seconds / simulator.seconds_per_trial
         digit = 10 ** math.floor(math.log10(max(affordable, 1)))
-        trials = min(DEFAULT_TRIALS, max(int(affordable // digit * digit), simulator.granule, 100))
+        trials = min(most, max(int(affordable // digit * digit), simulator.granule, 100))
     seconds = max(trials, simulator.granule) * simulator.seconds_per_trial
     if seconds > MAX_SECONDS:
         raise LimitError(f"{trials:,} trials would take about {seconds / 3600:,.0f} hours, and the limit is 12")

@@ -10,7 +10,7 @@ from relaync.model.errors import LimitError, one_of, whole_number
 from relaync.model.result import Delay
 from relaync.model.scenario import Scenario
 from relaync.simulation.conditional import ConditionalSimulator
-from relaync.simulation.runner import DEFAULT_SECONDS, Progress, choose_trials, simulate, simulator_for
+from relaync.simulation.runner import DEFAULT_SECONDS, DEFAULT_TRIALS, Progress, choose_trials, simulate, simulator_for
 from relaync.simulation.tally import Simulator
 
 METHODS = ("auto", "exact", "conditional", "simulate")
@@ -20,13 +20,14 @@ MAX_WORKERS = 1024
 
 
 class Effort(NamedTuple):
-    """How to answer. Without `trials`, as many are run as take about `seconds`, up to 100,000."""
+    """How to answer. Without `trials`, as many are run as take about `seconds`, up to `most`."""
 
     method: str
     trials: int | None
     seed: int
     workers: int
     seconds: float = DEFAULT_SECONDS
+    most: int = DEFAULT_TRIALS
 
 
 class Job(NamedTuple):
@@ -60,16 +61,17 @@ def choose_job(scenario: Scenario, effort: Effort) -> Job:
     """The method to use. It depends on estimates of cost, never on timings, so that a seed repeats a run."""
     jobs: dict[str, Job] = {}
     refusals: dict[str, LimitError] = {}
+    quick = min(QUICK_SECONDS, effort.seconds)
     for name in sorted(METHODS[1:], key=lambda other: other != effort.method):
         try:
             job = jobs[name] = _job(name, scenario, effort)
         except LimitError as refusal:
             refusals[name] = refusal
             continue
-        if name == effort.method or (effort.method == "auto" and name == "exact" and job.seconds <= QUICK_SECONDS):
+        if name == effort.method or (effort.method == "auto" and name == "exact" and job.seconds <= quick):
             return job
     if effort.method == "auto" and jobs:
-        return _best(jobs)
+        return _best(jobs, effort)
     failed = "simulate" if effort.method == "auto" else effort.method
     action = {
         "exact": "compute {} exactly",
@@ -80,12 +82,13 @@ def choose_job(scenario: Scenario, effort: Effort) -> Job:
     raise LimitError(f"Cannot {action[failed].format(scenario.label)}: {refusals[failed]}. {mend}")
 
 
-def _best(jobs: dict[str, Job]) -> Job:
+def _best(jobs: dict[str, Job], effort: Effort) -> Job:
     """A conditional trial is never less precise than a plain one, and usually worth several."""
     conditional, plain = jobs.get("conditional"), jobs.get("simulate")
     if conditional and plain:
         costs = [job.seconds / (job.trials or 1) for job in (conditional, plain)]
-        return conditional if conditional.seconds <= QUICK_SECONDS or costs[0] <= 3 * costs[1] else plain
+        is_quick = conditional.seconds <= QUICK_SECONDS and conditional.trials == (effort.trials or effort.most)
+        return conditional if is_quick or costs[0] <= 3 * costs[1] else plain
     return conditional or plain or jobs["exact"]
 
 
@@ -94,7 +97,7 @@ def _job(method: str, scenario: Scenario, effort: Effort) -> Job:
         solver = exact_solver(scenario)
         return Job(method, solver.seconds, None, lambda progress: solver.solve())
     simulator: Simulator = ConditionalSimulator(scenario) if method == "conditional" else simulator_for(scenario)
-    trials = choose_trials(simulator, effort.trials, effort.seconds)
+    trials = choose_trials(simulator, effort.trials, effort.seconds, effort.most)
     return Job(
         method,
         max(trials, simulator.granule) * simulator.seconds_per_trial,

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from relaync.model.locks import try_lock
 from relaync.transfer.manifest import PARTIAL_PREFIX, Manifest, name_fault
 from relaync.transfer.node import TransferError
 
@@ -145,11 +146,6 @@ class FolderDownload:
 
 
 def _lock(file: BinaryIO) -> None:
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-            raise OSError(errno.EBUSY, "another receiver is writing it into the same folder") from None
+    if not try_lock(file):
+        file.close()
+        raise OSError(errno.EBUSY, "another receiver is writing it into the same folder")

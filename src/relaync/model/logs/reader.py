@@ -1,6 +1,5 @@
 """Opens a loss log and finds out which kind it is."""
 
-import logging
 import re
 from pathlib import Path
 
@@ -27,6 +26,4 @@ def read_log(path: Path, wrap: int | None = None) -> Log:
             raise InputError("it is empty. Give 0/1 columns, sequence numbers, or the output of ping.")
     except InputError as error:
         raise InputError(f"{str(path)!r}, {error}") from None
-    for warning in log.warnings:
-        logging.getLogger("relaync").warning(f"Warning: {str(path)!r}, {warning}")
     return log

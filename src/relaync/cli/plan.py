@@ -1,0 +1,69 @@
+"""``relaync plan``"""
+
+from typing import Annotated
+
+from typer import Option
+
+from relaync.cli import options
+from relaync.cli.terminal import print_json, progress_bar, warn
+from relaync.model.errors import LimitError
+from relaync.studies.comparison import compared
+
+
+def plan(
+    uplink: options.Uplink,
+    receivers: options.Receivers,
+    deadline: Annotated[
+        str | None, Option(metavar="TIME", help="Slots, or a time such as 20ms. Finds the most packets that fit.")
+    ] = None,
+    packets: Annotated[
+        int | None, Option(metavar="P", help="Finds the slots to budget and the smallest buffer for so many.")
+    ] = None,
+    reliability: Annotated[str, Option(metavar="LEVEL", help="The chance that all receivers are on time.")] = "99.9%",
+    schemes: options.Schemes = None,
+    codes: options.Codes = None,
+    buffer: options.Buffer = None,
+    direct: options.Direct = None,
+    rate: Annotated[str | None, Option("--rate", metavar="RATE", help="Of every link, as 20Mbit.")] = None,
+    packet_size: Annotated[int | None, Option(metavar="BYTES", help="The payload of a packet.")] = None,
+    overhead: Annotated[
+        int | None, Option(metavar="BYTES", help="Headers besides coefficients. [default: those of relaync send]")
+    ] = None,
+    method: options.Method = "auto",
+    trials: Annotated[
+        int | None, Option(metavar="N", help="Trials for each candidate. [default: as the reliability needs]")
+    ] = None,
+    seed: options.Seed = None,
+    workers: options.Workers = None,
+    as_json: options.Json = False,
+) -> None:
+    """The most packets that meet a deadline, or the slots and the buffer that given packets need."""
+    network = {"uplink": uplink, "receivers": receivers, "direct": direct, "buffer": buffer}
+    scenarios = compared(schemes, codes, packets=1 if packets is None else packets, **network)
+
+    from relaync.cli.plan_report import print_report
+    from relaync.studies.methods import checked_effort
+    from relaync.studies.plan import Planner
+    from relaync.studies.target import checked_target
+
+    target = checked_target(deadline, reliability, rate, packet_size, overhead)
+    effort = checked_effort(method, trials, seed, workers)
+    planners = [Planner(scenario, packets is None, target, effort) for scenario in scenarios]
+    for planner in planners if method != "auto" else ():
+        planner.check()
+    plans, refusals = [], 0
+    for planner in planners:
+        try:
+            with progress_bar(planner.scenario.label) as progress:
+                plans.append(planner.run(progress))
+        except LimitError as refusal:
+            refusals += 1
+            if method != "auto" or refusals == len(planners):
+                raise
+            plans.append(planner.without_answer(str(refusal).removesuffix(".")))
+    if not any(own.met for own in plans):
+        warn("Nothing meets the target.")
+    if as_json:
+        print_json(results=[own.to_dict() for own in plans])
+    else:
+        print_report(plans, target, finds_packets=packets is None)

@@ -1,0 +1,1 @@
+"""Sweeps: a study file in, a table and a plot out."""

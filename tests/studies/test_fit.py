@@ -1,0 +1,79 @@
+import os
+import shlex
+
+import numpy as np
+import pytest
+from scipy.stats import binomtest
+from support.checks import run, run_json
+
+import relaync as rn
+from relaync.studies.loss_statistics import loss_statistics
+
+
+def bursty(random, size, probability, burst):
+    """Runs of geometric lengths, in turns."""
+    lengths = random.geometric([(1 - probability) / (probability * burst), 1 / burst], (size, 2)).ravel()
+    return np.repeat(np.tile([1, 0], size), lengths)[:size].astype(np.uint8)
+
+
+def write(path, **columns):
+    rows = (",".join(map(str, row)) for row in zip(*columns.values(), strict=True))
+    path.write_text("\n".join([",".join(columns), *rows]))
+    return path
+
+
+def test_a_log_counted_by_eye(tmp_path):
+    (link,) = rn.fit(write(tmp_path / "log.csv", a=[0, 1, 1, 0, 0, 0, 1, 1, 1, 0])).links
+    assert link[:4] + link[5:8] == ("a", 10, 5, 0.5, 5 / 3, "independent", "0.5")
+    assert link.interval == pytest.approx(binomtest(5, 10).proportion_ci())
+
+
+def test_each_kind_of_loss_is_recognised_and_its_notation_is_accepted(tmp_path):
+    random = np.random.default_rng(1)
+    path = write(
+        tmp_path / "my log.csv",
+        plain=(random.random(20_000) < 0.75).astype(int),
+        runs=bursty(random, 20_000, 0.75, 4),
+        drifting=(random.random(20_000) < np.linspace(0.7, 0.8, 20_000)).astype(int),
+        dead=[0] * 20_000,
+    )
+    found = rn.fit(path)
+    assert [link.model for link in found.links[:3]] == ["independent", "bursty", "trace"]
+    assert [link.burst for link in found.links[:2]] == pytest.approx([4 / 3, 4], rel=0.05)
+    assert [name in " ".join(found.warnings) for name in ("plain", "runs", "drifting", "dead")] == [False, *[True] * 3]
+    assert run_json(f"fit '{path}'") == {"format": 1} | found.to_dict()
+    for line in run(f"fit '{path}'").stdout.splitlines()[-2:]:
+        assert len(rn.Scenario(packets=1, uplink=1, receivers=shlex.split(line)[-1]).receivers) == 3
+
+
+@pytest.mark.parametrize(("burst", "doubts"), [(4 / 3, range(12)), (8, [400])])
+def test_intervals_cover_the_true_rate_95_times_in_100(burst, doubts):
+    random = np.random.default_rng(2)
+    found = [loss_statistics(bursty(random, 5000, 0.75, burst)) for _ in range(400)]
+    assert 368 <= sum(own.interval[0] <= 0.75 <= own.interval[1] for own in found) <= 394
+    assert sum(own.model != "independent" for own in found) in doubts
+
+
+def test_links_that_lose_together_get_a_warning(tmp_path):
+    draws = np.random.default_rng(3).random((3, 2000)) < 0.8
+    together = write(tmp_path / "log.csv", a=draws[0] & draws[1], b=draws[0] & draws[2])
+    (warning,) = rn.fit(together).warnings
+    assert f"correlation of {np.corrcoef(draws[0] & draws[1:])[0, 1]:.2f}" in warning
+
+
+def test_a_rare_loss_is_not_rounded_away(tmp_path):
+    assert rn.fit(write(tmp_path / "log.csv", a=[1] * 50_000 + [0] + [1] * 49_999)).notation == "0.99999"
+
+
+def test_names_cannot_steer_the_terminal(tmp_path):
+    result = run(f"fit {write(tmp_path / 'log.csv', **{'[red]' + chr(27) + '[2J': [1, 1, 1]})}")
+    assert "[red]\\x1b[2J" in result.stdout
+    assert "\x1b" not in result.stdout + result.stderr
+
+
+@pytest.mark.skipif("RELAYNC_LORAWAN" not in os.environ, reason="RELAYNC_LORAWAN must name lorawan-gateways.csv")
+def test_seven_lorawan_gateways():
+    """Values published with the extract of the Saint Eynard dataset (Donsez, Dubois, Langlais, Alphand; ODbL)."""
+    links = rn.fit(os.environ["RELAYNC_LORAWAN"]).links
+    assert [link.delivered for link in links] == [13489, 13167, 11935, 11406, 7412, 7146, 6449]
+    assert [round(link.burst, 4) for link in links] == [1.1551, 1.1099, 1.2215, 1.2439, 1.6471, 1.9292, 2.0079]
