@@ -1,6 +1,6 @@
-"""File delivery with 25% loss on every link, four receivers and 20 Mbit/s, against the model, UFTP and udpcast.
+"""File delivery with 25% loss on every link, four receivers and 20 Mbit/s, against the model and UFTP.
 
-It makes network namespaces with no link outside, so it needs root, ip, nft, uftp and udpcast.
+It makes network namespaces with no link outside, so it needs root, ip, nft and uftp.
 """
 
 import filecmp
@@ -51,7 +51,7 @@ def peer(star: Star, file: Path, receiver: str, sender: str) -> float:
         for host in HOSTS:
             folder = Path(name, str(host))
             folder.mkdir()
-            command = star.inside(host) + receiver.format(folder=folder, host=host, name=file.name).split()
+            command = star.inside(host) + receiver.format(folder=folder, host=host).split()
             processes.callback(processes.enter_context(subprocess.Popen(command, **quiet)).kill)
         time.sleep(1)
         start = time.monotonic()
@@ -64,23 +64,11 @@ def peer(star: Star, file: Path, receiver: str, sender: str) -> float:
         return seconds if all_arrived(file, Path(name)) else float("inf")
 
 
-def peers() -> dict[str, tuple[str, str]]:
-    """Packets of 1280 bytes or just over; no encryption; a closed group and short timers; udpcast with FEC."""
-    uftpd = "uftpd -d -I wire -U 0x0000000{host} -B 4000000 -D {folder}"
+def uftp(star: Star, file: Path) -> float:
+    """Packets of 1280 bytes or just over, no encryption, a closed group and short timers."""
     group = ",".join(f"0x0000000{host}" for host in HOSTS)
-    uftp = f"uftp -I wire -R 20000 -b 1228 -Y none -C none -H {group} -s 50 -r 0.01:0.01:0.05 {{file}}"
-    udp_receiver = "udp-receiver --interface wire --nokbd --file {folder}/{name}"
-    udp_sender = (
-        "udp-sender --interface wire --nokbd --full-duplex --max-bitrate 20m --blocksize 1236 --min-receivers 4 "
-        "--rexmit-hello-interval 20 --retries-until-drop 1000 --file {file}"
-    )
-    found = {"UFTP": (uftpd, uftp)}
-    for redundancy in 112, 120, 128:
-        found[f"udpcast, FEC 8x{redundancy}/128"] = (
-            udp_receiver,
-            f"{udp_sender} --slice-size 1024 --fec 8x{redundancy}/128",
-        )
-    return found
+    sender = f"uftp -I wire -R 20000 -b 1228 -Y none -C none -H {group} -s 50 -r 0.01:0.01:0.05 {{file}}"
+    return peer(star, file, "uftpd -d -I wire -U 0x0000000{host} -B 4000000 -D {folder}", sender)
 
 
 if __name__ == "__main__":
@@ -98,7 +86,7 @@ if __name__ == "__main__":
         for kind in "recode", "forward", "fbpf":
             times[kind] = statistics.median(ours(network, sent, kind) for _ in range(3))
         network.bridge_the_relay()
-        times |= {label: peer(network, sent, *commands) for label, commands in peers().items()}
+        times["UFTP"] = statistics.median(uftp(network, sent) for _ in range(3))
     print(f"{SIZE:,} bytes; the model's slots for recode take {model['model_seconds']:.2f} s ({model['model_method']})")
     for label, taken in times.items():
         print(f"  {label}: {taken:.2f} s, {taken / times['recode']:.2f} times recode")

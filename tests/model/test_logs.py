@@ -37,8 +37,9 @@ def read(tmp_path):
         TABLE.replace(",", " , ").rstrip(),
         "Field test, 2026\n\n" + TABLE.replace("\n3", "\n\n,,\n3") + "\n,,\n",
         "# " + TABLE,
+        TABLE.replace("\n0,", "\nn/a,"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_tables(read, content):
     assert read(content) == {"a": A, "b": B}
@@ -102,10 +103,11 @@ def test_ping_with_losses_at_both_ends(read, content):
         ("1\n2\n3\nfour\n5\n6\n", "line 4: 'four'"),
         ("".join(f"{number}\n" for number in [*range(1, 41), *range(1, 41)]), "line 41: the number falls"),
         ("1\n2\n99999999999\n", "line 3: the numbers span"),
+        ("".join(f"{number}\n" for number in [*range(1, 41), 820]), "line 41: 820 .* stands alone"),
         ("", "empty"),
         (b"PK\3\4\0\0\1\2\3\4\5\6\7", "not text"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_is_ambiguous_is_refused_with_its_line(read, content, message):
     with pytest.raises(InputError, match=message):

@@ -1,5 +1,6 @@
 """Opens a loss log and finds out which kind it is."""
 
+import gc
 import re
 from pathlib import Path
 
@@ -17,6 +18,8 @@ def read_log(path: Path, wrap: int | None = None) -> Log:
     """The links in a table, a list of sequence numbers or the output of ping."""
     text = read_text(path, MAX_BYTES)
     lines = re.split(r"\r*\n|\r", text)
+    was_collecting = gc.isenabled()
+    gc.disable()  # rows make no cycles, and searching them for some would take half the time
     try:
         if SIGNATURE.search(text[:100_000]):
             log = ping_log(lines)
@@ -26,4 +29,7 @@ def read_log(path: Path, wrap: int | None = None) -> Log:
             raise InputError("it is empty. Give 0/1 columns, sequence numbers, or the output of ping.")
     except InputError as error:
         raise InputError(f"{str(path)!r}, {error}") from None
+    finally:
+        if was_collecting:
+            gc.enable()
     return log

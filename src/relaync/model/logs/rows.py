@@ -19,7 +19,7 @@ class Row(NamedTuple):
 
 def split_rows(lines: list[str]) -> list[Row]:
     """Blank rows and comments are left out. A comment just above the data is kept, since it may be the header."""
-    is_comment = [line.lstrip().startswith("#") for line in lines]
+    is_comment = [line.lstrip().startswith(("#", "```")) for line in lines]
     data = [index for index, line in enumerate(lines) if line.strip() and not is_comment[index]]
     if not data:
         return []

@@ -24,7 +24,7 @@ def sequence_log(name: str, numbers: Sequence[int], lines: Sequence[int], wrap: 
     notes = ["Losses before the first number and after the last cannot be seen."]
     notes += [f"The counter wraps at {wrap:,}."] if wrap else []
     notes += [f"{extra:,} duplicates count once."] if (extra := len(values) - int(outcomes.sum())) else []
-    return Log("sequence numbers", {name: outcomes}, notes)
+    return Log("sequence numbers", {name: outcomes}, notes, _check_gaps(unwrapped, numbers, lines))
 
 
 def unwrap(values: np.ndarray, wrap: int) -> np.ndarray:
@@ -46,6 +46,20 @@ def outcomes_of(arrived: np.ndarray, first: int, last: int, lines: Sequence[int]
     outcomes = np.zeros(last - first + 1, np.uint8)
     outcomes[arrived - first] = 1
     return outcomes
+
+
+def _check_gaps(values: np.ndarray, numbers: Sequence[int], lines: Sequence[int]) -> tuple[str, ...]:
+    """One gap that is most of the log may be an outage, or a number that does not belong, such as a total."""
+    seen, places = np.unique(values, return_index=True)
+    gaps = np.diff(seen) - 1
+    if len(gaps) < _SUSTAINED or gaps.max() <= max((seen[-1] - seen[0]) / 2, 100):
+        return ()
+    at = int(gaps.argmax())
+    place = places[at + 1 if at else 0]
+    cause = f"{numbers[place]} is {gaps[at]:,} packets away from its neighbour"
+    if at in (0, len(gaps) - 1):
+        raise error_at(lines[place], f"{cause}, and stands alone. Remove it, or extend the log past that outage.")
+    return (f"line {lines[place]}: {cause}. They all count as lost.",)
 
 
 def _likely_wrap(values: np.ndarray) -> int | None:

@@ -31,7 +31,11 @@ def table_log(rows: list[Row], wrap: int | None) -> Log:
     numeric = [index for index, cells in enumerate(columns) if index not in binary and _is_numeric(cells)]
     start = next((index for index, row in enumerate(rows) if _is_data(row, binary, numeric)), None)
     if start is None:
-        raise error_at(rows[0].line, "no data follows. Give 0/1 columns, sequence numbers, or the output of ping.")
+        raise error_at(rows[0].line, "no data follows. Give 0/1 columns, plain whole numbers, or the output of ping.")
+    while binary and start > 1 and all(_cell(rows[start - 1], index).lower() in _OUTCOMES for index in binary):
+        if len(rows[start - 2].cells) < width:
+            break
+        start -= 1  # data whose counter is spoilt, not a header that names links 0 and 1
     header = rows[start - 1] if start else Row(rows[0].line, [])
     if start and all(_NUMERIC.match(_cell(header, index)) for index in numeric or range(width)):
         raise error_at(header.line, "this is neither a header nor a full row of data. Mend or remove it.")

@@ -52,7 +52,7 @@ def read_study(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
         return _study({"format": FORMAT, **source}, "")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected the path of a study file, or a dict, not {type(source).__name__}.")
-    text = re.sub(r"\r+\n?", "\n", read_text(Path(source), MAX_BYTES))
+    text = re.sub(r"\r+\n?", "\n", read_text(Path(source), MAX_BYTES)).replace("\xa0", " ")
     try:
         return _study(tomllib.loads(text), os.path.dirname(source))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
