@@ -86,7 +86,7 @@ if __name__ == "__main__":
     child.join()
     with tempfile.TemporaryDirectory() as work:
         small, large = random_file(Path(work, "small"), 100), random_file(Path(work, "large"), 1000)
-        rounds = [(max(bare(gap) for gap in (0, 5e-5, 2e-4)), *ours(small)) for _ in range(3)]
+        rounds = [(max(bare(gap) for gap in (0, 5e-5, 2e-4)), *ours(small)) for _ in range(5)]
         large_rate, large_peaks = ours(large)
     chain, small_rate = (statistics.median(row[index] for row in rounds) for index in (0, 1))
     print(f"Mbit/s: bare chain {chain:,.0f}; relaync {small_rate:,.0f} for 100 MB and {large_rate:,.0f} for 1 GB")

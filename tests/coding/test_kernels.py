@@ -11,7 +11,7 @@ import relaync as rn
 from relaync.coding.fields import byte_products
 from relaync.coding.kernels import available_kernels, cpu_has
 from relaync.coding.layout import layout_of
-from relaync.coding.mixing import Mixer, _mix, node_seed
+from relaync.coding.mixing import Mixer, _mix, node_random
 
 
 @pytest.fixture(params=["gfni", "avx2", "portable"])
@@ -70,7 +70,7 @@ def fenced(shape):
 @pytest.mark.parametrize("count", [1, 7])
 def test_no_kernel_reaches_past_its_arrays(kernel, size, count):
     layout = layout_of(5, size, "gf256", kernel)
-    mixer, out = Mixer(layout, 5, size, node_seed(1, 0)), fenced((count, layout.length))
+    mixer, out = Mixer(layout, 5, size, node_random(1, "encoder")), fenced((count, layout.length))
     mixer.rows = fenced(mixer.rows.shape)
     mixer.rows[:, :size] = random_symbols(5, size)
     decoder = rn.Decoder(5, size, kernel=kernel)

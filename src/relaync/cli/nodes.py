@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ def checked_seconds(option: str, seconds: float) -> float:
 @contextlib.contextmanager
 def watching(node: Node, as_json: bool) -> Iterator[Callable[[], None]]:
     """A function that shows the node's progress and new summaries. Raises `Failed` if its last transfer did."""
+    import_module("rich.progress")  # now, or the first bar would stall the transfer
     bars = contextlib.ExitStack()
     progress: Callable[[int, int], None] | None = None
     last: dict[str, Any] | None = None

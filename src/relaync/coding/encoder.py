@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from relaync.coding.layout import as_bytes, layout_of
-from relaync.coding.mixing import Mixer, node_seed
+from relaync.coding.mixing import Mixer, node_random
 from relaync.coding.product import BAND
 from relaync.model.errors import InputError
-
-_ROLE = 1
 
 
 class Encoder:
@@ -33,11 +31,11 @@ class Encoder:
                 f"symbols must have one row per packet, not the shape {symbols.shape}. to_symbols cuts bytes into rows."
             )
         self._layout = layout = layout_of(len(symbols), symbols.shape[1], code, kernel)
-        self._mixer = Mixer(layout, layout.packets, layout.packet_size, node_seed(seed, _ROLE))
+        self._mixer = Mixer(layout, layout.packets, layout.packet_size, node_random(seed, "encoder"))
         self._mixer.rows[:, : layout.packet_size] = symbols
         self._originals_left = layout.packets if layout.code["systematic"] else 0
         self._density = layout.code["density"]
-        self._sparse_random = np.random.default_rng(node_seed(seed, _ROLE, 1)) if self._density else None
+        self._sparse_random = np.random.default_rng(node_random(seed, "sparse")[0]) if self._density else None
         self._lock = threading.Lock()
 
     @property

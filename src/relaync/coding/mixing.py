@@ -1,5 +1,8 @@
 """Random combinations of stored rows: what the encoder and the recoder have in common."""
 
+import hashlib
+import secrets
+
 import numpy as np
 
 from relaync.coding.headers import pack
@@ -7,14 +10,19 @@ from relaync.coding.layout import Layout
 from relaync.coding.product import BAND, SCRATCH, multiply, padded
 from relaync.model.errors import whole_number
 from relaync.native.jit import helper, kernel
-from relaync.native.random import advance, load_state, new_random, store_state
+from relaync.native.random import advance, load_state, store_state
 from relaync.native.wide import store_at, wides
 
 
-def node_seed(seed: int | None, role: int, *more: int) -> np.random.SeedSequence:
-    """A stream of a node's own: the same seed in another role gives unrelated numbers."""
-    entropy = None if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
-    return np.random.SeedSequence(entropy, spawn_key=(role, *more))
+def node_random(seed: int | None, role: str) -> np.ndarray:
+    """Generators of a node's own: the same seed in another role gives unrelated numbers.
+
+    A hash seeds them, since a transfer makes a node per generation and a `SeedSequence` takes ten times as long.
+    """
+    entropy = secrets.randbits(128) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
+    random = wides(4)
+    random.ravel()[:] = np.frombuffer(hashlib.shake_128(f"{role} {entropy}".encode()).digest(random.nbytes), "<u8")
+    return random
 
 
 def aligned_rows(count: int, size: int) -> np.ndarray:
@@ -25,9 +33,9 @@ def aligned_rows(count: int, size: int) -> np.ndarray:
 class Mixer:
     """Holds `capacity` rows of `size` bytes. If `size` is only the payload's, combinations are given a header."""
 
-    def __init__(self, layout: Layout, capacity: int, size: int, seed: np.random.SeedSequence) -> None:
+    def __init__(self, layout: Layout, capacity: int, size: int, random: np.ndarray) -> None:
         self.rows = aligned_rows(capacity, size)
-        self.random = new_random(seed)
+        self.random = random
         self._layout = layout
         self._header = layout.length - size
         self._work = aligned_rows(1, SCRATCH + BAND * padded(capacity))[0]

@@ -8,12 +8,10 @@ import numpy as np
 from relaync.coding.elimination import basis_bytes, basis_in, clear, insert
 from relaync.coding.headers import unpack
 from relaync.coding.layout import layout_of
-from relaync.coding.mixing import Mixer, aligned_rows, node_seed
+from relaync.coding.mixing import Mixer, aligned_rows, node_random
 from relaync.model.errors import whole_number
 from relaync.native.jit import kernel
 from relaync.native.words import copy_bytes
-
-_ROLE = 2
 
 
 class Recoder:
@@ -41,7 +39,7 @@ class Recoder:
         self._buffer = (
             layout.packets if buffer is None else min(whole_number("buffer", buffer, 1, 10**9), layout.packets)
         )
-        self._mixer = Mixer(layout, self._buffer, layout.length, node_seed(seed, _ROLE))
+        self._mixer = Mixer(layout, self._buffer, layout.length, node_random(seed, "recoder"))
         self._basis = aligned_rows(1, basis_bytes(layout.packets))[0]
         self._held = self._arrivals = 0
         self._lock = threading.Lock()

@@ -13,10 +13,13 @@ import numpy as np
 from relaync.transfer.manifest import Manifest
 from relaync.transfer.messages import Data, End, Message, Offer, Report, State
 from relaync.transfer.node import PATIENCE_BEATS, Node, Settings
+from relaync.transfer.stream import datagrams_fitting, slot_bytes
 from relaync.transfer.wire import Address
 
 REPORT_PACKETS = 48
 """A report is sent after this many packets or a quarter of a window, or half a beat after the first of them."""
+
+_SPACING = 0.004  # seconds between such reports on a fast link, where each costs as much as dozens of packets
 
 
 class Follower(Node):
@@ -29,8 +32,8 @@ class Follower(Node):
         self._settled: deque[int] = deque(maxlen=64)  # transfers that are not to be joined again
         self._offer: Offer | None = None
         self._address: Address = ()
-        self._nonce = self._serial = self._reports = self._heard = self._unreported = 0
-        self._began_at = self._heard_at = self._report_at = 0.0
+        self._nonce = self._serial = self._reports = self._heard = self._unreported = self._fitting = 0
+        self._began_at = self._heard_at = self._report_at = self._reported_at = 0.0
         self._send_error = ""
 
     @abstractmethod
@@ -78,8 +81,14 @@ class Follower(Node):
     def _note_news(self, packets: int, now: float) -> None:
         assert self.manifest
         self._unreported += packets
-        enough = self._unreported >= min(REPORT_PACKETS, self.manifest.window * self.manifest.packets / 4)
-        self._report_at = min(self._report_at, now if enough else now + self._beat / 2)
+        window = self.manifest.window * self.manifest.packets
+        if self._unreported >= min(window, max(self._fitting, 4 * REPORT_PACKETS)) / 4:
+            due = now
+        elif self._unreported >= REPORT_PACKETS:
+            due = max(now, self._reported_at + _SPACING)
+        else:
+            due = now + self._beat / 2
+        self._report_at = min(self._report_at, due)
 
     @property
     def _beat(self) -> float:
@@ -100,6 +109,7 @@ class Follower(Node):
         self._heard_at = self._report_at = now
         if self.manifest is None:
             self.manifest, self._began_at, self._heard, self._send_error = offer.manifest, now, 0, ""
+            self._fitting = datagrams_fitting(self.room, slot_bytes(offer.manifest, self.wire))
             self._begin(offer.manifest, now)
 
     def _leave(self, reason: str, now: float, replaced: bool = False) -> None:
@@ -116,7 +126,7 @@ class Follower(Node):
             return
         if now >= self._report_at:
             self._say_report(self._offer, self._serial, self._nonce, self._address, *self._status())
-            self._unreported, self._report_at = 0, now + self._beat
+            self._unreported, self._reported_at, self._report_at = 0, now, now + self._beat
         self.wake(self._report_at)
 
     def _say_report(

@@ -22,6 +22,11 @@ def slot_bytes(manifest: Manifest, wire: Wire) -> int:
     return manifest._replace(size=manifest.generation_size).layout(0).length + wire.overhead
 
 
+def datagrams_fitting(room: int, size: int) -> int:
+    """How many datagrams of `size` bytes may wait in a socket of `room` bytes, with the kernel's overheads."""
+    return min(max(room // (2 * size + 512), 4), _MOST_IN_FLIGHT)
+
+
 class Stream:
     """Everything that `node` sends down for one transfer, under one random `id` and with serials that count up."""
 
@@ -121,9 +126,8 @@ class Stream:
             self._node.say(End(self.id, 0, reason), address, copies=4)
 
     def _room(self, report: Report) -> int:
-        """Without a rate, only as many datagrams await a report as fit in the listener's socket, overheads included."""
-        fitting = min(max(report.room // (2 * self._slot_bytes + 512), 4), _MOST_IN_FLIGHT)
-        return fitting - (self._serial - report.serial)
+        """Without a rate, only as many datagrams await a report as fit in the listener's socket."""
+        return datagrams_fitting(report.room, self._slot_bytes) - (self._serial - report.serial)
 
     def _offer(self) -> None:
         self._serial += 1
