@@ -28,7 +28,9 @@ for result in results:
     mean = f"{result.mean:.2f}" + (f" ± {1.96 * result.stderr:.2f}" if result.stderr else "")
     operations = f"{result.row_operations.mean:,.0f}" if result.row_operations else ""
     cells = [result.scenario.label, result.method, mean, f"{result.gap.mean:.2f}", result.ppf(0.99) or "?"]
-    print("|", " | ".join(map(str, [*cells, f"{result.buffer.mean:.1f}", result.header_bits or "", operations])), "|")
+    print(
+        "|", " | ".join(map(str, [*cells, f"{result.mean_buffer.mean:.1f}", result.header_bits or "", operations])), "|"
+    )
 
 figure = Figure(figsize=(8, 6.5), layout="constrained")
 axes = figure.subplots()

@@ -44,4 +44,4 @@ def test_simulation(case):
 )
 def test_table_1_of_the_paper(uplink, stated):
     result = rn.delay(rn.Scenario(packets=10, uplink=uplink, receivers="10x0.75", scheme="fbpf"), trials=10**6, seed=1)
-    assert result.buffer.mean / 10 == pytest.approx(stated, abs=0.005)
+    assert result.mean_buffer.mean / 10 == pytest.approx(stated, abs=0.005)

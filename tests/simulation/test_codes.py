@@ -125,7 +125,7 @@ def test_kernels_agree_with_the_plain_simulator(case):
     fast = rn.delay(scenario, method="simulate", trials=30_000, seed=1)
     plain = rn.delay(dataclasses.replace(scenario, scheme=PLAIN[scenario.scheme]), trials=1200, seed=1, workers=1)
     assert_agrees(fast.mean, fast.stderr, plain.mean, plain.stderr, resolution=0.45)
-    assert_agrees(*fast.buffer, *plain.buffer, resolution=0.45)
+    assert_agrees(*fast.mean_buffer, *plain.mean_buffer, resolution=0.45)
     if fast.row_operations:
         assert_agrees(*fast.row_operations[:2], *plain.row_operations[:2], resolution=0.9)
 

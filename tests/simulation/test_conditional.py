@@ -27,7 +27,7 @@ def test_it_agrees_with_the_exact_chain(change):
     assert result.method == "conditional"
     assert_agrees(result.mean, result.stderr, exact.mean, resolution=0.15)
     assert_agrees(*result.receiver_means[0], exact.receiver_means[0].mean, resolution=0.15)
-    assert result.buffer.mean == pytest.approx(exact.buffer.mean, abs=4 * result.buffer.stderr + 1e-8)
+    assert result.mean_buffer.mean == pytest.approx(exact.mean_buffer.mean, abs=4 * result.mean_buffer.stderr + 1e-8)
     slot = exact.ppf(0.9)
     low, high = result.sf_interval(slot)
     assert abs(result.sf(slot) - exact.sf(slot)) < high - low < exact.sf(slot - 1) - exact.sf(slot)

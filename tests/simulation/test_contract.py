@@ -39,7 +39,7 @@ def test_contract(case):
         except LimitError:
             continue
         assert_agrees(result.mean, result.stderr, exact.mean, resolution=0.5)
-        assert_agrees(*result.buffer, exact.buffer.mean)
+        assert_agrees(*result.mean_buffer, exact.mean_buffer.mean)
         assert_agrees(*result.receiver_means[-1], exact.receiver_means[-1].mean, resolution=0.5)
     again = rn.delay(scenario, method="simulate", trials=12_000, seed=1, workers=1)
     assert again.to_dict() == result.to_dict()

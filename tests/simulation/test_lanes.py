@@ -52,7 +52,7 @@ def test_kernels_match_the_plain_slot_loop(scheme, packets, uplink, receivers):
     scenario = rn.Scenario(packets=packets, uplink=uplink, receivers=receivers, scheme=scheme)
     result = rn.delay(scenario, method="simulate", trials=300_001, seed=2)
     assert_agrees(result.mean, result.stderr, *estimate([max(ends) for ends, _ in trials]))
-    assert_agrees(*result.buffer, *estimate([most for _, most in trials]))
+    assert_agrees(*result.mean_buffer, *estimate([most for _, most in trials]))
     for index in 0, 1:
         assert_agrees(*result.receiver_means[index], *estimate([ends[index] for ends, _ in trials]))
 

@@ -105,7 +105,9 @@ def _solve_small_chain(scenario: Scenario) -> Delay:
     result = _result(scenario, chain.survival, None, [], buffer=0)
     alone = (SmallChain(scenario, [group._replace(size=1)]).survival(FLOOR).sum() for group in scenario.groups)
     means = [result.mean] if len(scenario.receivers) == 1 else map(float, alone)
-    return dataclasses.replace(result, receiver_means=tuple(map(Estimate, means)), buffer=Estimate(chain.mean_buffer))
+    return dataclasses.replace(
+        result, receiver_means=tuple(map(Estimate, means)), mean_buffer=Estimate(chain.mean_buffer)
+    )
 
 
 def _solve_recode(scenario: Scenario) -> Delay:
@@ -130,5 +132,10 @@ def _result(
     assert mean is not None
     own = tuple(map(Estimate, means))
     return Delay(
-        scenario=scenario, method="exact", mean=mean, receiver_means=own, buffer=Estimate(float(buffer)), _tail=tail
+        scenario=scenario,
+        method="exact",
+        mean=mean,
+        receiver_means=own,
+        mean_buffer=Estimate(float(buffer)),
+        _tail=tail,
     )

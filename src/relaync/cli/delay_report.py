@@ -56,7 +56,7 @@ def _print_costs(results: Sequence[Delay]) -> None:
     columns: dict[str, list[Any]] = {
         "gap": [result.gap for result in results],
         "packets/slot": [with_error(result.throughput, 4) for result in results],
-        "buffer": [result.buffer for result in results],
+        "mean buffer": [result.mean_buffer for result in results],
         "header bits": [result.header_bits for result in results],
         "row operations": [result.row_operations for result in results],
     }

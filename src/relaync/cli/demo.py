@@ -25,7 +25,10 @@ def demo(
     seed: options.Seed = None,
     as_json: options.Json = False,
 ) -> None:
-    """Deliver a file between processes on this host, with seeded loss, and compare with the model."""
+    """Deliver a file on this host, and compare with the model.
+
+    Source, relay and receivers are processes on loopback, with seeded loss.
+    """
     from relaync.studies.demo import Demo
     from relaync.transfer.node import TransferError
 

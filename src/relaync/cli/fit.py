@@ -22,7 +22,10 @@ def fit(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """The delivery rate and the bursts of each link in a loss log, and the notation to paste."""
+    """Turn a loss log into links.
+
+    Prints each link's delivery rate, its mean burst, and the notation to paste.
+    """
     from relaync.studies import fit as fitting
 
     result = fitting.fit(file, wrap=wrap)

@@ -17,7 +17,10 @@ def paper(
     seed: options.Seed = None,
     workers: options.Workers = None,
 ) -> None:
-    """Compute the paper's four plots and Table I afresh, and compare with the values that it states."""
+    """Compute the paper's plots and Table I afresh.
+
+    The values that the paper states are printed beside ours.
+    """
     make_writable_folder(out)
 
     from relaync.studies.methods import choose_seed

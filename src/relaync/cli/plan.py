@@ -37,7 +37,10 @@ def plan(
     workers: options.Workers = None,
     as_json: options.Json = False,
 ) -> None:
-    """The most packets that meet a deadline, or the slots and the buffer that given packets need."""
+    """Find the packets, slots and buffer that meet a target.
+
+    Give --deadline, --packets, or both.
+    """
     network = {"uplink": uplink, "receivers": receivers, "direct": direct, "buffer": buffer}
     scenarios = compared(schemes, codes, packets=1 if packets is None else packets, **network)
 

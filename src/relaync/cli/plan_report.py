@@ -13,7 +13,8 @@ def print_report(plans: Sequence[Plan], target: Target, finds_packets: bool) -> 
     """The answers, then the checks on either side of each."""
     deadline = f"{1000 * target.seconds:g} ms" if target.seconds else f"{target.slots:,} slots" if target.slots else ""
     percent = f"{(100 * Decimal(repr(target.reliability))).normalize():f}%"
-    print(shortened(plans[0].scenario.links if finds_packets else plans[0].scenario.network, 200))
+    network = plans[0].scenario.network
+    print(shortened(network[network.index("uplink") :] if finds_packets else network, 200))
     print(f"Target: every receiver done within {deadline or 'the slots below'}, {percent} of the time\n")
     columns: dict[str, list[object]] = {
         "method": [own.method for own in plans],

@@ -26,7 +26,10 @@ def relay(
     timeout: options.Timeout = 30,
     as_json: options.Json = False,
 ) -> None:
-    """Fetch from a source and broadcast to receivers at once, one transfer after another."""
+    """Fetch from a source and broadcast to receivers at once.
+
+    It serves one transfer after another.
+    """
     from relaync.cli.nodes import settings_of, watching
     from relaync.transfer import sockets, udp
     from relaync.transfer.buffers import BUFFERS

@@ -111,7 +111,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         if console.is_terminal:
             bar.update(task, completed=done, total=total)
             bar.start()
-        else:
+        elif done < total:
             warn(f"{label}: {done / max(total, 1):.0%} ({done:,} of {total:,})")
             due = time.monotonic() + _LOG_SECONDS
 

@@ -56,8 +56,8 @@ class Delay:
     """The distribution of the completion delay D, in slots. `relaync.delay` makes it.
 
     `method` says what produced the numbers. `receiver_means` has the mean delay of one receiver of each of
-    `scenario.groups`, and `buffer` the mean of the most packets that the relay held. `header_bits` is the size of a
-    broadcast's coefficients, and `row_operations` the mean that one receiver spends on Gauss-Jordan elimination.
+    `scenario.groups`, and `mean_buffer` the mean of the most packets that the relay held. `header_bits` is the size of
+    a broadcast's coefficients, and `row_operations` the mean that one receiver spends on Gauss-Jordan elimination.
     """
 
     scenario: Scenario
@@ -69,7 +69,7 @@ class Delay:
     interrupted: bool = False
     unfinished: int = 0
     receiver_means: tuple[Estimate, ...] = field(default=(), repr=False)
-    buffer: Estimate | None = None
+    mean_buffer: Estimate | None = None
     bounds: Bounds = field(default_factory=Bounds)
     header_bits: int | None = None
     row_operations: Figure | None = None
@@ -113,9 +113,9 @@ class Delay:
         slot = _slot(slots)
         return (1.0, 1.0) if slot <= 0 else self._known_tail().interval(slot)
 
-    def miss(self, deadline: int) -> Miss:
-        """Pr(D > deadline) as it should be reported: where `sf` cannot resolve it, its upper limit."""
-        value, interval = self.sf(deadline), self.sf_interval(deadline)
+    def miss(self, slots: float) -> Miss:
+        """Pr(D > slots) as it should be reported: where `sf` cannot resolve it, its upper limit."""
+        value, interval = self.sf(slots), self.sf_interval(slots)
         return Miss(value or interval[1], not value and interval[1] > 0, interval)
 
     def ppf(self, level: float) -> int | None:
@@ -146,13 +146,13 @@ class Delay:
                 "miss_interval": miss and miss.interval,
                 "throughput": self.throughput.mean,
                 "throughput_stderr": self.throughput.stderr,
-                "mean_buffer": self.buffer and self.buffer.mean,
-                "mean_buffer_stderr": self.buffer and self.buffer.stderr,
+                "mean_buffer": self.mean_buffer and self.mean_buffer.mean,
+                "mean_buffer_stderr": self.mean_buffer and self.mean_buffer.stderr,
                 "header_bits": self.header_bits,
                 **_spread("row_operations", self.row_operations),
                 **_spread("gap", self.gap),
                 "receiver_means": [
-                    {"link": str(group.link), "direct": str(group.direct), "count": group.size, **own._asdict()}
+                    {"link": str(group.link), "direct": str(group.direct), "size": group.size, **own._asdict()}
                     for group, own in zip(self.scenario.groups, self.receiver_means, strict=False)
                 ],
                 "bounds": self.bounds._asdict(),

@@ -120,14 +120,10 @@ class Scenario:
         return " ".join(parts + [f"buffer={self.buffer}"] * (self.buffer is not None))
 
     @property
-    def links(self) -> str:
-        """The links, in words."""
-        return f"uplink {self.uplink}, receivers {self.receivers}" + (f", direct {self.direct}" if self.direct else "")
-
-    @property
     def network(self) -> str:
         """The packets and the links, in words."""
-        return f"{self.packets:,} packet{'s' * (self.packets > 1)}, {self.links}"
+        links = f"uplink {self.uplink}, receivers {self.receivers}" + (f", direct {self.direct}" if self.direct else "")
+        return f"{self.packets:,} packet{'s' * (self.packets > 1)}, {links}"
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that make this scenario, as JSON values."""

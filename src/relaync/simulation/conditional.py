@@ -51,7 +51,7 @@ class Averages:
             trials=self.trials,
             unfinished=self.unfinished,
             receiver_means=tuple(receivers),
-            buffer=buffer,
+            mean_buffer=buffer,
             _tail=AveragedTail(self.tail, self.trials),
         )
 

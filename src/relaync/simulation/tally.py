@@ -46,7 +46,7 @@ class Tally:
             trials=self.trials,
             unfinished=int(self.late[-1]),
             receiver_means=tuple(from_sums(self.trials, *sums) for sums in self.receivers),
-            buffer=None if self.buffer is None else from_sums(self.trials, *self.buffer),
+            mean_buffer=None if self.buffer is None else from_sums(self.trials, *self.buffer),
             row_operations=None if work is None else Figure(*from_sums(self.trials, *work), "simulate"),
             _tail=CountedTail(self.late, self.trials),
         )

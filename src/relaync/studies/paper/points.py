@@ -104,5 +104,5 @@ def _bound_curves(result: Delay) -> Iterator[tuple[str, Estimate, bool]]:
 
 
 def _buffer_curve(result: Delay) -> Iterator[tuple[str, Estimate, bool]]:
-    assert result.buffer is not None
-    yield "fbpf: buffer", result.buffer, False
+    assert result.mean_buffer is not None
+    yield "fbpf: buffer", result.mean_buffer, False

@@ -71,9 +71,9 @@ def _comparisons(points: dict[str, list[Point]], fbpf: Delay) -> list[Comparison
     def last(name: str) -> Point:
         return [point for point in points[name] if point.curve == "recode: all receivers"][-1]
 
-    assert fbpf.buffer is not None
-    ratio = fbpf.scenario.packets / fbpf.buffer.mean
-    saving = Estimate(100 * (1 - ratio), 100 * ratio * fbpf.buffer.stderr / fbpf.buffer.mean)
+    assert fbpf.mean_buffer is not None
+    ratio = fbpf.scenario.packets / fbpf.mean_buffer.mean
+    saving = Estimate(100 * (1 - ratio), 100 * ratio * fbpf.mean_buffer.stderr / fbpf.mean_buffer.mean)
     return [
         beside("delay per packet at pr = 1", 1.33, last("delay_vs_receiver_link")),
         beside("delay per packet at p0 = 1", 1.69, last("delay_vs_uplink")),

@@ -1,0 +1,108 @@
+"""The commands, examples and links of the README and the docs."""
+
+import itertools
+import re
+import runpy
+import shlex
+import shutil
+import sys
+import types
+from pathlib import Path
+
+import pytest
+import typer
+from support.checks import assert_agrees, run
+
+import relaync as rn
+from relaync.cli.main import app
+from relaync.model.codes import CODES, Family
+from relaync.model.schemes import SCHEMES, Scheme
+
+ROOT = Path(__file__).parents[2]
+PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+SHORTER = {"compare.py": " 200", "relaync paper": " --trials 2000"}
+
+
+def blocks(language, pages=PAGES):
+    return [block for path in pages for block in re.findall(rf"```{language}\n(.*?)```", PAGES[path], re.DOTALL)]
+
+
+def commands(language):
+    lines = (line.partition(" #")[0].strip() for block in blocks(language) for line in block.splitlines())
+    return list(dict.fromkeys(line for line in lines if line.startswith(("relaync ", "python examples/"))))
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copy(ROOT / "README.md", tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("command", [*commands("sh"), "python examples/codec.py"])
+def test_commands_run(command, checkout, monkeypatch, capsys):
+    monkeypatch.setattr("relaync.studies.paper.points.SWEPT_LINKS", [1.0])
+    monkeypatch.setattr("relaync.studies.paper.points.SWEPT_PACKETS", [2])
+    program, _, arguments = (command + "".join(end for key, end in SHORTER.items() if key in command)).partition(" ")
+    if program == "python":
+        monkeypatch.setattr(sys, "argv", arguments.split())
+        runpy.run_path(sys.argv[0], run_name="__main__")
+        assert capsys.readouterr().out
+    else:
+        result = run(arguments)
+        assert (result.exit_code, bool(result.stdout)) == (0, True), result.stderr
+
+
+@pytest.mark.parametrize("command", commands("text"))
+def test_commands_for_other_hosts_parse(command):
+    _, name, *arguments = shlex.split(command)
+    assert typer.main.get_command(app).commands[name].make_context(name, arguments).params
+
+
+def test_the_readme_shows_real_output(checkout):
+    (block,) = blocks("console")
+    command, *shown = block.splitlines()
+    assert [line.rstrip() for line in run(command.removeprefix("$ relaync ")).stdout.splitlines()] == shown
+
+
+@pytest.mark.parametrize("block", [own for own in blocks("python") if not own.startswith("# simulation")], ids=len)
+def test_python_runs(block, checkout, capsys):
+    exec(block, {})
+    assert "assert" in block or capsys.readouterr().out
+
+
+def test_a_scheme_and_a_code_each_take_one_file_and_one_row(monkeypatch):
+    for block in blocks("python", [ROOT / "docs/architecture.md"]):
+        module = types.ModuleType("relaync." + block.split()[1].removesuffix(".py").replace("/", "."))
+        monkeypatch.setitem(sys.modules, module.__name__, module)
+        exec(block, vars(module))
+    monkeypatch.setitem(SCHEMES, "repeat", Scheme("repeat", mixes=False))
+    monkeypatch.setitem(CODES, "lottery", Family("lottery"))
+    monkeypatch.setattr("relaync.simulation.vectors.driver._run._cache._enabled", False)  # it has no file to load
+    repeat = rn.delay(rn.Scenario(packets=8, uplink=0.7, receivers="0.6,0.8", scheme="repeat"), seed=1)
+    assert_agrees(repeat.mean, repeat.stderr, 17.044782082573192)  # a buffer of 1, from reference_values.json
+    lottery = rn.delay(rn.Scenario(packets=2, uplink=0.5, receivers=1, scheme="repeat", code="lottery"), seed=1)
+    assert_agrees(lottery.mean, lottery.stderr, 2 + 0.5 * 4 + 0.25 * (2 + 4))  # collecting one coupon, or both
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+            path = (page.parent / target).resolve() if target else page
+            assert path.exists(), f"{page.name}: {target}"
+            headings = re.findall(r"^#+ (.*)", PAGES[path], re.MULTILINE) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings]
+
+
+def test_the_references_name_everything_public():
+    lines = (ROOT / "tests/release/surface.txt").read_text().splitlines()
+    fields = {line.rpartition(".")[2] for line in lines if re.match("json (?!sweep)", line)}
+    fields = {re.sub("^(gap|row_operations)_.*", r"\1", name) for name in fields if not name.isdecimal()}
+    known = PAGES[ROOT / "docs/json.md"] + PAGES[ROOT / "docs/methods.md"]
+    assert [name for name in fields if name not in known] == []
+    names = itertools.filterfalse(PAGES[ROOT / "docs/api.md"].count, rn.__all__)
+    assert list(names) == []
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {rn.__version__}\n" in (ROOT / "CITATION.cff").read_text()

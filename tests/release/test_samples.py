@@ -1,0 +1,61 @@
+"""Files and datagrams as release 1.0.0 stored them. The samples are never regenerated."""
+
+import csv
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import relaync as rn
+from relaync.studies.sweep import run
+from relaync.transfer.download import FolderDownload
+from relaync.transfer.manifest import Manifest
+from relaync.transfer.wire import Wire
+
+SAMPLES = Path(__file__).parent / "samples"
+TEXT = bytes(range(100))
+
+
+def plain(value):
+    if hasattr(value, "_asdict"):
+        return {key: plain(item) for key, item in value._asdict().items()}
+    if isinstance(value, bytes):
+        return value.hex()
+    return value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple) else value
+
+
+def test_a_study_and_its_results_open_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(run, "run_point", lambda *arguments: pytest.fail("a stored point was computed again"))
+    columns = rn.sweep(SAMPLES / "study-1.toml", out=shutil.copy(SAMPLES / "results-1.csv", tmp_path))
+    with (SAMPLES / "results-1.csv").open(newline="") as file:
+        stored = list(csv.DictReader(file))
+    for name in stored[0].keys() - {"format"}:
+        assert ["" if value is None else str(value) for value in columns[name]] == [row[name] for row in stored]
+
+
+def test_a_partial_download_is_resumed(tmp_path):
+    (partial,) = SAMPLES.glob(".relaync-v1-*.part")
+    shutil.copy(partial, tmp_path)
+    download = FolderDownload(tmp_path, False, Manifest(1, 100, hashlib.sha256(TEXT).digest(), 4, 16, 1, "gf256", "a"))
+    assert download.resumed == 64
+    download.append(memoryview(TEXT[64:]))
+    while download.work():
+        pass
+    download.close()
+    assert (tmp_path / "a").read_bytes() == TEXT
+
+
+@pytest.mark.parametrize("line", (SAMPLES / "datagrams-1.jsonl").read_text().splitlines(), ids=lambda line: line[10:17])
+def test_each_type_of_datagram_is_read(line):
+    sample = json.loads(line)
+    ((message, _),) = Wire(sample["key"] and sample["key"].encode()).open([(bytes.fromhex(sample["hex"]), ())])
+    assert (type(message).__name__, plain(message)) == (sample["type"], sample["fields"])
+
+
+@pytest.mark.parametrize(("code", "packets"), json.loads((SAMPLES / "packets-1.json").read_text()).items(), ids=len)
+def test_coded_packets_are_decoded(code, packets):
+    decoder = rn.Decoder(5, 21, code=code)
+    decoder.add([bytes.fromhex(packet) for packet in packets])
+    assert rn.from_symbols(decoder.symbols) == TEXT

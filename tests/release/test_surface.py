@@ -1,0 +1,116 @@
+"""Every public name, argument, flag and JSON field, a line each, against those that were released."""
+
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+import typer
+from support.checks import run_json
+from support.hosts import Processes
+
+import relaync as rn
+from relaync.cli.main import app
+from relaync.model.codes import CODES
+from relaync.model.estimate import Estimate
+from relaync.model.result import Bounds, Figure, Miss
+from relaync.model.scenario import Group
+from relaync.model.schemes import SCHEMES
+from relaync.studies.fit import FittedLink
+from relaync.studies.methods import METHODS
+from relaync.studies.plan_result import Check
+
+HERE = Path(__file__).parent
+MADE_BY_RELAYNC = (rn.Delay, rn.Fit, rn.Plan, rn.RelayKit, rn.InputError)
+
+
+def signature_lines(name, function):
+    yield f"{name}()"
+    for place, own in enumerate(inspect.signature(function).parameters.values()):
+        where = "" if own.kind == own.KEYWORD_ONLY else f"{place}: "
+        if own.name != "self":
+            yield f"{name}({where}{own.name}{'' if own.default is own.empty else f'={own.default!r}'})"
+
+
+def class_lines(kind):
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    for name in {*vars(kind), *fields}:
+        if inspect.isfunction(member := getattr(kind, name, None)) and name[0] != "_":
+            yield from signature_lines(f"{kind.__name__}.{name}", member)
+        elif name[0] != "_":
+            yield f"{kind.__name__}.{name}"
+
+
+def python_lines(folder):
+    for name in rn.__all__:
+        yield name
+        if callable(value := getattr(rn, name)) and value not in MADE_BY_RELAYNC:
+            yield from signature_lines(name, value)
+        if isinstance(value, type):
+            yield from class_lines(value)
+    for kind in Bounds, Check, Estimate, Figure, FittedLink, Group, Miss:
+        yield from class_lines(kind)
+    for name in rn.formulas.__all__:
+        yield from signature_lines(f"formulas.{name}", getattr(rn.formulas, name))
+
+    class Probe:
+        def __init__(self, kit):
+            attributes.update(name for name in vars(kit) if name[0] != "_")
+
+        def step(self, arrival):
+            return arrival
+
+    attributes = set()
+    rn.delay(rn.Scenario(packets=1, uplink=1, receivers=1, scheme=Probe), trials=2)
+    yield from (f"RelayKit.{name}" for name in attributes)
+
+
+def command_lines(folder):
+    root = typer.main.get_command(app)
+    for name, command in [("relaync", root), *root.commands.items()]:
+        for own in command.params:
+            flag = own.opts[0] if own.opts[0].startswith("-") else own.metavar
+            detail = " required" if own.required else "" if own.default is None else f" default {own.default}"
+            yield f"{name} {flag}{' repeatable' * own.multiple}{detail}"
+    yield from (f"--scheme {name}" for name in SCHEMES)
+    yield from (f"--method {name}" for name in METHODS)
+    for name, family in CODES.items():
+        yield f"--code {name}"
+        yield from (f"--code {name}:{key} default {option.default}" for key, option in family.options.items())
+
+
+def field_lines(path, value):
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield f"{path}.{key}"
+            yield from field_lines(f"{path}.{key}", item)
+    for item in value if isinstance(value, list) else ():
+        yield from field_lines(f"{path}[]", item)
+
+
+def json_lines(folder):
+    links, file = "--uplink 0.7 --receivers 0.6,0.8 --scheme recode", HERE / "samples/log.csv"
+    for arguments in [
+        f"delay {links} --packets 3",
+        f"plan {links} --packets 8 --reliability 99%",
+        f"plan {links} --deadline 20",
+        f"fit '{file}'",
+        f"sweep '{HERE}/samples/study-1.toml' --out '{folder}/out.csv'",
+        f"demo '{file}' --receivers 1 --scheme recode",
+    ]:
+        yield from field_lines(arguments.split()[0], run_json(arguments))
+    with Processes() as processes:
+        receive, end = processes.listening("receive", "--listen", "127.0.0.1:0", "--out", folder, "--json")
+        relay, middle = processes.listening("relay", "--listen", "127.0.0.1:0", "--to", end, "--once", "--json")
+        send = processes.start("send", file, "--to", middle, "--json")
+        for name, process in {"send": send, "relay": relay, "receive": receive}.items():
+            yield from field_lines(name, json.loads(process.communicate(timeout=120)[0]))
+
+
+@pytest.mark.parametrize(("part", "lines"), [("python", python_lines), ("cli", command_lines), ("json", json_lines)])
+def test_nothing_public_disappears(part, lines, tmp_path):
+    released = {line for line in (HERE / "surface.txt").read_text().splitlines() if line.startswith(part)}
+    today = {f"{part} {line}" for line in lines(tmp_path)}
+    assert sorted(released - today) == [], "These were released, so they must stay."
+    assert sorted(today - released) == [], "These are new. If they are to be public for good, add them to surface.txt."
