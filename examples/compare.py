@@ -22,7 +22,7 @@ plot = sys.argv[1] if len(sys.argv) > 1 else "comparison.png"
 trials = int(sys.argv[2]) if len(sys.argv) > 2 else 100_000
 results = [rn.delay(rn.Scenario(**NETWORK, **case), trials=trials, seed=1) for case in CASES]
 
-print("| scheme, code, buffer | method | mean slots | gap | 99% | peak buffer | header bits | row operations |")
+print("| scheme, code, buffer | method | mean slots | gap | 99% | mean buffer | header bits | row operations |")
 print("|---|---|---|---|---|---|---|---|")
 for result in results:
     mean = f"{result.mean:.2f}" + (f" ± {1.96 * result.stderr:.2f}" if result.stderr else "")

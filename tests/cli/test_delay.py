@@ -42,6 +42,9 @@ def test_plot(tmp_path, suffix, magic):
         ("--receivers 1000001x0.5", "more than 1,000,000"),
         ("--packets 0", "packets must be"),
         ("--scheme recoder", "Did you mean 'recode'"),
+        ("--scheme forward,recode", "repeat the option"),
+        ("--receivers 10", "10x0.75"),
+        ("--deadline 20ms", "relaync plan"),
         ("--method fast", "Unknown method"),
         ("--method exact", "Cannot compute fbpf exactly"),
         ("--trials 0", "trials must be"),
@@ -57,6 +60,10 @@ def test_plot(tmp_path, suffix, magic):
 )
 def test_bad_input(change, cause):
     assert_refused(f"{BASE} {change}", cause)
+
+
+def test_an_option_that_is_overridden_gets_a_warning():
+    assert "--receivers is given more than once" in run(f"{BASE} --receivers 0.5 --scheme forward").stderr
 
 
 def test_help_imports_neither_numba_nor_matplotlib():

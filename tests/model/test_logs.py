@@ -6,6 +6,7 @@ from relaync import InputError
 from relaync.model.logs.reader import read_log
 
 A, B = [1, 0, 0, 1, 1, 0, 1, 1], [0, 1, 1, 1, 0, 1, 1, 1]
+SKIPPING = [number for number in range(41) if number % 4 != 3]
 TABLE = "frame,a,b\n" + "".join(f"{index},{a},{b}\n" for index, (a, b) in enumerate(zip(A, B, strict=True)))
 WORDS = "a,b\n" + "".join(f"{['FALSE', 'true'][a]},{['False', 'TRUE'][b]}\n" for a, b in zip(A, B, strict=True))
 TIMED = "a,time,b\n" + "".join(f"{a},2026-01-01 10:00:0{i},{b}\n" for i, (a, b) in enumerate(zip(A, B, strict=True)))
@@ -37,9 +38,10 @@ def read(tmp_path):
         TABLE.replace(",", " , ").rstrip(),
         "Field test, 2026\n\n" + TABLE.replace("\n3", "\n\n,,\n3") + "\n,,\n",
         "# " + TABLE,
+        WORDS.replace("FALSE", "LOST").replace("true", "ok"),
         TABLE.replace("\n0,", "\nn/a,"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_tables(read, content):
     assert read(content) == {"a": A, "b": B}
@@ -61,6 +63,18 @@ def test_sequence_numbers_with_duplicates_reordering_and_wrapping(read, first, w
         arrived[place], arrived[place + 1] = arrived[place + 1], arrived[place]
     arrived[30:30] = arrived[27:29]
     assert list(read(separator.join(str((first + index) % wrap) for index in arrived), wrap=given).values()) == [sent]
+
+
+def test_naming_a_column_settles_a_doubt(read):
+    content = "seq,crc_ok\n" + "".join(f"{number},1\n" for number in SKIPPING)
+    assert read(content, columns=["seq"]) == {"seq": [1, 1, 1, 0] * 10 + [1]}
+    assert read(content, columns=["crc_ok"]) == {"crc_ok": [1] * 31}
+
+
+def test_a_column_of_losses_is_read_the_other_way_round(read):
+    assert read("timeout\n1\n0\n0\n") == {"timeout": [0, 1, 1]}
+    assert read("packet loss\nlost\nok\nok\n") == {"packet loss": [0, 1, 1]}
+    assert read("received\n1\n0\n0\n") == {"received": [1, 0, 0]}
 
 
 LINUX = """PING gateway (192.0.2.1) 56(84) bytes of data.
@@ -104,10 +118,14 @@ def test_ping_with_losses_at_both_ends(read, content):
         ("".join(f"{number}\n" for number in [*range(1, 41), *range(1, 41)]), "line 41: the number falls"),
         ("1\n2\n99999999999\n", "line 3: the numbers span"),
         ("".join(f"{number}\n" for number in [*range(1, 41), 820]), "line 41: 820 .* stands alone"),
+        ("seq,crc_ok\n" + "".join(f"{number},1\n" for number in SKIPPING), "line 5: 'seq' goes from 2 to 4"),
+        ("rx,seq\n" + "".join(f"{rx},{number}\n" for number in SKIPPING for rx in "ab"), "line 3: column 'rx'"),
+        ("seq,state\n" + "".join(f"{number},{'gb'[number % 4 == 3]}\n" for number in range(40)), "line 5: column"),
+        ("".join(f"{number % 1000}\n" for number in range(900, 1200) if number % 20 < 14), "line 71: .* --wrap"),
         ("", "empty"),
         (b"PK\3\4\0\0\1\2\3\4\5\6\7", "not text"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_what_is_ambiguous_is_refused_with_its_line(read, content, message):
     with pytest.raises(InputError, match=message):

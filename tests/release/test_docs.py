@@ -35,7 +35,7 @@ def commands(language):
 @pytest.fixture
 def checkout(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    shutil.copy(ROOT / "README.md", tmp_path)
+    (tmp_path / "sample.bin").write_bytes(bytes(100_000))
     monkeypatch.chdir(tmp_path)
 
 

@@ -85,10 +85,16 @@ def test_what_has_no_meaning_is_refused(case, cause):
 
 
 @pytest.mark.parametrize("code", ["perfect", "gf2"])
-def test_trials_that_never_end_are_counted_and_reported(code):
+def test_trials_that_never_end_are_counted_and_reported(code, caplog):
     """Two links that strictly alternate are out of step in half the trials."""
     scenario = rn.Scenario(packets=2, uplink="0.5:burst=1", receivers="0.5:burst=1", scheme="forward", code=code)
     result = rn.delay(scenario, trials=400, seed=1)
     assert 160 < result.unfinished < 240
     assert result.mean > 10_000 * result.unfinished / 400
     assert result.ppf(0.9) is None
+    assert "the true mean is higher" in caplog.text
+
+
+def test_an_estimate_is_not_repeated_like_a_tuple():
+    with pytest.raises(TypeError, match="mean"):
+        2 * rn.delay(rn.Scenario(packets=1, uplink=1, receivers=1)).throughput

@@ -61,6 +61,12 @@ def test_links_that_lose_together_get_a_warning(tmp_path):
     assert f"correlation of {np.corrcoef(draws[0] & draws[1:])[0, 1]:.2f}" in warning
 
 
+def test_a_wrap_just_below_a_power_of_two_gets_a_warning(tmp_path):
+    path = write(tmp_path / "log.csv", seq=np.flatnonzero(np.random.default_rng(4).random(3000) < 0.8) % 255)
+    assert "--wrap 255" in rn.fit(path).warnings[0]
+    assert rn.fit(path, wrap=255).warnings == ()
+
+
 def test_a_rare_loss_is_not_rounded_away(tmp_path):
     assert rn.fit(write(tmp_path / "log.csv", a=[1] * 50_000 + [0] + [1] * 49_999)).notation == "0.99999"
 

@@ -77,6 +77,23 @@ def test_a_point_stops_at_its_precision_and_delay_repeats_it():
     assert again.mean == fine["mean"]
 
 
+class PassOn:
+    def __init__(self, kit):
+        pass
+
+    def step(self, arrival):
+        return arrival
+
+
+def test_a_relay_of_ones_own_is_swept_and_plotted(tmp_path):
+    scenario = {"packets": 1, "uplink": 1, "receivers": 0.9, "scheme": [PassOn, "forward"]}
+    study = {"scenario": scenario, "precision": 0.05, "plot": {"y": "quantile_0.5"}}
+    columns = rn.sweep(study, plot=tmp_path / "plot.svg")
+    assert columns["scheme"] == ["PassOn", "forward"]
+    assert_agrees(columns["mean"][0], columns["stderr"][0], 1 / 0.9)
+    assert "PassOn" in (tmp_path / "plot.svg").read_text()
+
+
 def test_it_resumes_from_a_file_cut_anywhere(study):
     out = study.with_suffix(".csv")
     expected = rn.sweep(study, out=out)

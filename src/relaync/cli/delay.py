@@ -4,13 +4,20 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import BadParameter, Option
 
 from relaync.cli import options
 from relaync.cli.terminal import print_json, progress_bar
 from relaync.model.errors import whole_number
 from relaync.studies.comparison import compared
 from relaync.studies.output import check_plot_path
+
+
+def _slots(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise BadParameter(f"{text!r} is not a whole number of slots. For times, use relaync plan.") from None
 
 
 def delay(
@@ -21,7 +28,9 @@ def delay(
     codes: options.Codes = None,
     buffer: options.Buffer = None,
     direct: options.Direct = None,
-    deadline: Annotated[int | None, Option(metavar="SLOTS", help="Also give the chance of taking longer.")] = None,
+    deadline: Annotated[
+        int | None, Option(metavar="SLOTS", parser=_slots, help="Also give the chance of taking longer.")
+    ] = None,
     method: options.Method = "auto",
     trials: options.Trials = None,
     seed: options.Seed = None,
@@ -38,7 +47,7 @@ def delay(
     if plot:
         check_plot_path(plot)
 
-    from relaync.cli.delay_report import print_report, warn_of_gaps
+    from relaync.cli.delay_report import print_report
     from relaync.model.result import Interrupted
     from relaync.studies.delay import prepare
     from relaync.studies.methods import checked_effort
@@ -58,7 +67,6 @@ def delay(
         if isinstance(stopped, Interrupted) and stopped.partial:
             results.append(stopped.partial)
         results = [dataclasses.replace(result, _find_gap=None) for result in results]
-    warn_of_gaps(results)
     if as_json:
         print_json(results=[result.to_dict(deadline=deadline) for result in results])
     elif results:

@@ -3,22 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from relaync.cli.terminal import print_table, warn, with_error, with_limits
+from relaync.cli.terminal import print_table, with_error, with_limits
 from relaync.model.estimate import Estimate
 from relaync.model.result import QUANTILES, Delay
 from relaync.model.text import shortened
 
 _MAX_GROUPS = 4
-
-
-def warn_of_gaps(results: Sequence[Delay]) -> None:
-    """Say on standard error what a reader of the JSON must not miss."""
-    for result in results:
-        if result.unfinished:
-            warn(
-                f"Warning: {result.scenario.label}: {result.unfinished:,} of {result.trials:,} trials hit the limit of "
-                f"{len(result.survival) - 1:,} slots and count as ending there, so the true mean is higher."
-            )
 
 
 def print_report(results: Sequence[Delay], deadline: int | None) -> None:

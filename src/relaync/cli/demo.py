@@ -14,8 +14,8 @@ from relaync.model.units import parse_rate
 
 def demo(
     file: options.File,
-    uplink: options.Uplink = "0.75",
-    receivers: options.Receivers = "4x0.75",
+    uplink: Annotated[str, Option(metavar="LINK", help="Source to relay: 0.75, 75% or loss=25%.")] = "0.75",
+    receivers: Annotated[str, Option(metavar="LINKS", help="Up to 16, with independent losses: 4x0.75.")] = "4x0.75",
     schemes: Annotated[
         list[str] | None, Option("--scheme", metavar="NAME", help="forward, fbpf or recode. [default: all three]")
     ] = None,
@@ -44,7 +44,7 @@ def demo(
         print_json(name=manifest.name, size=manifest.size, seed=setup.seed, slot_seconds=setup.slot, results=rows)
         return
     print(printable(f"{manifest.name}: {manifest.size:,} bytes, uplink {uplink}, receivers {receivers}, {rate}"))
-    print(f"{manifest.generations:,} generations of up to {packets} packets; a slot is {1000 * setup.slot:.3g} ms\n")
+    print(f"Generations: {manifest.generations:,}, of up to {packets} packets. A slot is {1000 * setup.slot:.3g} ms\n")
     print_table(
         ["scheme", "source sent", "relay sent", "seconds", "model seconds", "model slots", "model method"],
         [
@@ -52,8 +52,8 @@ def demo(
                 row["scheme"],
                 f"{row['source_datagrams']:,}",
                 f"{row['relay_datagrams']:,}",
-                f"{row['seconds']:.2f}",
-                f"{row['model_seconds']:.2f}",
+                f"{row['seconds']:.3f}",
+                f"{row['model_seconds']:.3f}",
                 with_error(Estimate(row["model_slots"], row["model_slots_stderr"])),
                 row["model_method"],
             ]

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from relaync.cli import options
-from relaync.cli.terminal import print_json, print_table, warn
+from relaync.cli.terminal import print_json, print_table
 from relaync.model.text import printable, shortened
 from relaync.model.traces import trace_notation
 
@@ -17,6 +17,10 @@ def fit(
     file: Annotated[
         Path, Argument(metavar="FILE", help="A table of 0/1 columns, received sequence numbers, or ping's output.")
     ],
+    columns: Annotated[
+        list[str] | None,
+        Option("--column", metavar="NAME", help="Read this link, or these sequence numbers. Repeat it for more links."),
+    ] = None,
     wrap: Annotated[
         int | None, Option(metavar="N", help="The sequence counter takes N values. [default: a power of two, found]")
     ] = None,
@@ -28,9 +32,7 @@ def fit(
     """
     from relaync.studies import fit as fitting
 
-    result = fitting.fit(file, wrap=wrap)
-    for warning in result.warnings:
-        warn(f"Warning: {warning}")
+    result = fitting.fit(file, columns=columns or (), wrap=wrap)
     if as_json:
         print_json(**result.to_dict())
         return
@@ -49,5 +51,5 @@ def fit(
     if result.notation:
         print(f"\nTo paste:  --receivers {result.notation}")
     if traces:
-        replay = trace_notation(str(file)) if len(traces) == len(result.links) else ",".join(traces)
+        replay = trace_notation(str(file)) if len(traces) == len(result.links) and not columns else ",".join(traces)
         print(printable(f"To replay: --receivers {shlex.quote(replay)}"))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from relaync.cli import delay, demo, fit, paper, plan, receive, relay, send, sweep
 from relaync.cli.terminal import Failed, show_notices, warn
@@ -32,6 +33,16 @@ def _options(
     ] = False,
 ) -> None:
     """Random linear network coding through a relay: how long delivery takes, and the delivery itself."""
+
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = [argument.partition("=")[0] for argument in args]
+        for own in self.params:
+            if not own.multiple and given.count(flag := own.opts[0]) > 1 and flag.startswith("--"):
+                hint = " Join links with commas." * (flag in ("--uplink", "--receivers", "--direct"))
+                warn(f"Warning: {flag} is given more than once, and only the last counts.{hint}")
+        return super().parse_args(ctx, args)
 
 
 def _guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -71,7 +82,7 @@ for _command in (
     receive.receive,
     demo.demo,
 ):
-    app.command()(_guarded(_command))
+    app.command(cls=_Command)(_guarded(_command))
 
 
 def main() -> None:

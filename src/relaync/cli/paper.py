@@ -13,7 +13,9 @@ from relaync.model.text import printable
 
 def paper(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the PNG, PDF and CSV files.")],
-    trials: Annotated[int, Option(metavar="N", help="Trials for each point that is not exact.")] = 1_000_000,
+    trials: Annotated[
+        int, Option(metavar="N", help="Trials for each estimate; a tenth for many receivers.")
+    ] = 1_000_000,
     seed: options.Seed = None,
     workers: options.Workers = None,
 ) -> None:
@@ -34,5 +36,5 @@ def paper(
         [[row.what, row.method, f"{row.stated:g}", with_error(row.ours, 7)] for row in comparisons],
         text_columns=2,
     )
-    print(f"\nEstimates: {trials:,} trials, seed {seed}; ± is 1.96 standard errors (95%).")
+    print(f"\nEstimates: {trials:,} trials (a tenth for many receivers), seed {seed}; ± is 1.96 standard errors (95%).")
     print(f"The four plots and Table I are in {printable(out)}, as PNG, PDF and CSV.")

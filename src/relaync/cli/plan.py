@@ -57,8 +57,7 @@ def plan(
     plans, refusals = [], 0
     for planner in planners:
         try:
-            with progress_bar(planner.scenario.label) as progress:
-                plans.append(planner.run(progress))
+            plans.append(planner.run(progress_bar))
         except LimitError as refusal:
             refusals += 1
             if method != "auto" or refusals == len(planners):

@@ -21,6 +21,7 @@ def print_report(plans: Sequence[Plan], target: Target, finds_packets: bool) -> 
         "most packets": [own.packets if finds_packets else None for own in plans],
         "slots": [own.slots for own in plans],
         "smallest buffer": [own.smallest_buffer for own in plans],
+        "mtu": [own.mtu for own in plans],
         "ms": [own.milliseconds and f"{own.milliseconds:.6g}" for own in plans],
         "goodput, Mbit/s": [own.goodput and f"{own.goodput / 1e6:.4g}" for own in plans],
         "target": [("met" if own.met else "not met" if own.checks else "unknown") for own in plans],
@@ -30,7 +31,7 @@ def print_report(plans: Sequence[Plan], target: Target, finds_packets: bool) -> 
     print_table(["scheme", *columns], [[cell or "-" for cell in row] for row in rows], text_columns=2)
     checks = [(own.scenario.label, check) for own in plans for check in own.checks.values()]
     if checks:
-        print("\nEach answer, and the step beyond it:\n")
+        print(f"\nEach answer{', tried at the deadline' * finds_packets}, and the step beyond it:\n")
         print_table(
             ["scheme", "method", "packets", "buffer", "slots", "Pr(D > slots)", "trials", "meets"],
             [[label, *_cells(check, target)] for label, check in checks],
@@ -56,7 +57,10 @@ def _notes(checks: list[tuple[str, Check]], target: Target) -> list[str]:
     if target.rate:
         notes.append(
             f"A slot carries {target.packet_size:,} bytes of payload, {target.overhead} of headers, and the code's "
-            "coefficients (none if it is perfect)."
+            "coefficients (none if it is perfect): the mtu."
         )
         notes.append("Goodput is the payload over the time of the slots.")
+        notes.append(
+            "To deliver this way, give relaync send the same --rate and --code, and these --packets and --mtu."
+        )
     return notes

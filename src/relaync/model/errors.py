@@ -26,4 +26,6 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
         return value
     nearest = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    if "," in str(value) and all(part.strip() in choices for part in str(value).split(",")):
+        hint = " Give each on its own: repeat the option."
     raise InputError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(choices)}.")

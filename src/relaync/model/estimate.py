@@ -1,7 +1,7 @@
 """A number with its standard error."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 Z95 = 1.959963984540054  # the 97.5% point of the standard normal distribution
 
@@ -16,6 +16,11 @@ class Estimate(NamedTuple):
     def interval(self) -> tuple[float, float]:
         """The 95% interval by the normal approximation: mean ± 1.96 standard errors."""
         return self.mean - Z95 * self.stderr, self.mean + Z95 * self.stderr
+
+    def __mul__(self, other: object) -> NoReturn:
+        raise TypeError("An estimate is a mean with its error. Calculate with its .mean.")
+
+    __rmul__ = __add__ = __mul__  # type: ignore[misc]
 
 
 def from_sums(count: int, total: float, squares: float) -> Estimate:

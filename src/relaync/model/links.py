@@ -6,18 +6,23 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from relaync.model.errors import InputError
+from relaync.model.text import shortened
 from relaync.model.traces import Trace, trace_notation
 
 
 def check_probability(value: object) -> float:
     """`value` as a delivery probability: above 0 and at most 1."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
-        raise InputError(f"{value!r} is not a delivery probability. Give a number above 0 and at most 1.")
+        mend = "Give its .notation." if hasattr(value, "notation") else "Give a number above 0 and at most 1."
+        raise InputError(f"{shortened(repr(value))} is not a delivery probability. {mend}")
     probability = float(value)
     if probability == 0:
         raise InputError("A link with delivery probability 0 never delivers. Give a probability above 0.")
     if not 0 < probability <= 1:
         hint = f" For a percentage, write {probability:g}%." if 1 < probability <= 100 else ""
+        hint += (
+            f" For that many links, write {probability:.0f}x0.75." if probability > 1 and not probability % 1 else ""
+        )
         raise InputError(f"A delivery probability must be above 0 and at most 1, not {probability:g}.{hint}")
     return probability
 

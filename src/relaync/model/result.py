@@ -42,6 +42,8 @@ class Figure(NamedTuple):
     stderr: float
     method: str
 
+    __mul__ = __rmul__ = __add__ = Estimate.__mul__  # type: ignore[misc]
+
 
 class Miss(NamedTuple):
     """The chance of missing a deadline, with its limits."""

@@ -52,7 +52,14 @@ def load_traces(path: str, column: str | None, folder: str) -> list[Trace]:
         stamp = [status.st_ino, status.st_size, status.st_mtime_ns]
     except (OSError, ValueError):
         stamp = []  # reading it will say why
-    traces = _cached_traces(path, folder, *stamp)
+    try:
+        traces = _cached_traces(path, folder, (), *stamp)
+    except InputError:
+        if column is None:
+            raise
+        traces = {}
+    if column is not None and column not in traces:  # naming it may settle what the log alone leaves open
+        traces = _cached_traces(path, folder, (column,), *stamp)
     chosen = list(traces.values()) if column is None else [traces[one_of("column", column, traces)]]
     for trace in chosen:
         if not trace.rate:
@@ -61,10 +68,10 @@ def load_traces(path: str, column: str | None, folder: str) -> list[Trace]:
 
 
 @functools.lru_cache(maxsize=8)
-def _cached_traces(path: str, folder: str, *stamp: int) -> dict[str, Trace]:
+def _cached_traces(path: str, folder: str, named: tuple[str, ...], *stamp: int) -> dict[str, Trace]:
     from relaync.model.logs.reader import read_log
 
-    found = read_log(Path(folder, path))
+    found = read_log(Path(folder, path), columns=named)
     for warning in found.warnings:
         logging.getLogger("relaync").warning(f"Warning: {path!r}, {warning}")
     columns = {name: outcomes.tobytes() for name, outcomes in found.links.items()}

@@ -54,7 +54,8 @@ class PlainSimulator:
             slot += 1
             for relay, arrived, link in relays:
                 packet = self._step(relay, arrived, packet if next(link) else None)
-                most = np.maximum(most, getattr(relay, "held", np.nan))
+                held = getattr(relay, "held", np.nan)
+                most = np.maximum(most, held() if callable(held) else held)
             for index, (span, link, direct) in enumerate(receivers):
                 for vector, heard in (packet, next(link)), (original, next(direct)):
                     if heard and vector is not None and not ends[index]:

@@ -7,6 +7,7 @@ the results which one command compares are independent.
 
 import contextlib
 import dataclasses
+import logging
 import math
 import zlib
 from collections import deque
@@ -58,7 +59,13 @@ def simulate(
     total: Sums | None = None
 
     def result(tally: Sums) -> Delay:
-        return dataclasses.replace(tally.to_delay(scenario), seed=seed, interrupted=tally.trials < trials)
+        found = tally.to_delay(scenario)
+        if found.unfinished:
+            logging.getLogger("relaync").warning(
+                f"Warning: {scenario.label}: {found.unfinished:,} of {found.trials:,} trials hit the limit of "
+                f"{len(found.survival) - 1:,} slots and count as ending there, so the true mean is higher."
+            )
+        return dataclasses.replace(found, seed=seed, interrupted=tally.trials < trials)
 
     try:
         with contextlib.closing(

@@ -1,13 +1,15 @@
 """From a loss log to links."""
 
 import dataclasses
+import logging
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from relaync.model.errors import InputError, whole_number
+from relaync.model.errors import InputError, one_of, whole_number
 from relaync.model.links import Link
 from relaync.model.logs.log import Log
 from relaync.model.logs.reader import read_log
@@ -57,18 +59,24 @@ class Fit:
         return dataclasses.asdict(self) | fields | {"notation": self.notation, "interval_method": INTERVAL_METHOD}
 
 
-def fit(path: str | os.PathLike[str], *, wrap: int | None = None) -> Fit:
+def fit(path: str | os.PathLike[str], *, columns: Sequence[str] = (), wrap: int | None = None) -> Fit:
     """The delivery rate and the bursts of each link in a loss log.
 
-    The log is a table with a 0/1 column per link, a list of received sequence numbers, or the output of ping. `wrap` is
-    the number of values that the sequence counter takes; a power of two is found without it.
+    The log is a table with a 0/1 column per link, a list of received sequence numbers, or the output of ping. `columns`
+    names the links to read, or the column of sequence numbers. `wrap` is the number of values that the sequence counter
+    takes; a power of two is found without it.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a loss log, not {type(path).__name__}.")
-    log = read_log(Path(path), None if wrap is None else whole_number("wrap", wrap, 4, 2**62))
+    columns = [columns] if isinstance(columns, str) else list(columns)
+    log = read_log(Path(path), None if wrap is None else whole_number("wrap", wrap, 4, 2**62), columns)
+    if columns:
+        log = log._replace(links={name: log.links[one_of("column", name, log.links)] for name in columns})
     found = {name: loss_statistics(outcomes) for name, outcomes in log.links.items()}
     links = [_fitted(name, own, None if wrap else trace_notation(os.fspath(path), name)) for name, own in found.items()]
     warnings = [*log.warnings, *filter(None, map(_doubt, links)), *_shared_losses(log, found)]
+    for warning in warnings:
+        logging.getLogger("relaync").warning(f"Warning: {warning}")
     return Fit(kind=log.kind, links=tuple(links), notes=tuple(log.notes), warnings=tuple(warnings))
 
 

@@ -1,8 +1,11 @@
 """The largest generation that meets a deadline, or the slots and the buffer that a given one needs."""
 
+import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import ndtri
@@ -20,6 +23,8 @@ from relaync.studies.target import MAX_SLOTS, Target, checked_target
 
 _WANTED_MISSES, _FEWEST_MISSES = 1000, 30  # expected among the trials of a candidate that just meets the target
 _SLOW_SECONDS = 60
+
+Watch: TypeAlias = Callable[[str], contextlib.AbstractContextManager[Progress | None]]
 
 
 def plan(
@@ -66,17 +71,17 @@ class Planner:
             raise InputError("Give a deadline to find the most packets that fit, or packets to find the slots.")
         design_of(scenario)
         self.scenario, self._finds_packets, self._target, self._effort = scenario, finds_packets, target, effort
-        self._delay = functools.cache(lambda candidate: self._job(candidate).run(self._progress))
+        self._delay = functools.cache(lambda candidate: self._result(candidate, self._job(candidate)))
         self._decide = functools.cache(self._decided)
-        self._progress: Progress | None = None
+        self._watch: Watch = lambda label: contextlib.nullcontext()
 
     def check(self) -> None:
         """Raise `LimitError` now if even the first candidate would."""
         self._job(self.scenario)
 
-    def run(self, progress: Progress | None = None) -> Plan:
-        """`progress` starts again for each candidate."""
-        self._progress = progress
+    def run(self, watch: Watch | None = None) -> Plan:
+        """`watch(label)` is entered for each candidate, and gives what to tell its progress."""
+        self._watch = watch or self._watch
         self.check()
         return self._most_packets() if self._finds_packets else self._slots_and_buffer()
 
@@ -146,10 +151,15 @@ class Planner:
             packets=scenario.packets,
             slots=slots,
             method=result.method,
+            mtu=target.mtu(scenario) if slot else None,
             slot_milliseconds=slot and 1000 * slot,
             milliseconds=slot and 1000 * slot * slots,
             goodput=slot and 8 * scenario.packets * target.packet_size / (slot * slots),
         )
+
+    def _result(self, scenario: Scenario, job: Job) -> Delay:
+        with self._watch(f"{scenario.label}, {scenario.packets:,} packets") as progress:
+            return job.run(progress)
 
     def _check(self, scenario: Scenario, slots: int) -> Check:
         result = self._delay(scenario)
@@ -160,7 +170,7 @@ class Planner:
         job, miss = self._job(scenario), self._target.miss
         if job.trials and job.trials >= 2000 and job.seconds > 0.2 and not self._effort.trials:
             short = choose_job(scenario, self._effort._replace(method=job.method, trials=job.trials // 20))
-            result = short.run(self._progress)
+            result = self._result(scenario, short)
             low, high = result.sf_interval(slots)
             if low > 1.2 * miss or high < miss / 2:
                 return check_of(result, slots, high < miss)
@@ -188,7 +198,7 @@ class Planner:
         packets, effort = 1, self._effort._replace(method="auto", trials=None, seconds=0.1)
         for _ in range(12):
             scenario = dataclasses.replace(self.scenario, packets=packets)
-            needed = _rough_quantile(choose_job(scenario, effort).run(self._progress), self._target.miss)
+            needed = _rough_quantile(self._result(scenario, choose_job(scenario, effort)), self._target.miss)
             scaled = packets * (self._target.deadline(scenario) or 0) / needed
             before, packets = packets, min(max(round(scaled), 1), MAX_PACKETS)
             if abs(packets - before) <= before / 200:

@@ -33,9 +33,10 @@ class Plan:
     """`packets` packets reach everyone within `slots` slots with the `reliability`. `relaync.plan` makes it.
 
     `met` is false if nothing meets the target, and `note` then says why. `deadline` is in slots. `smallest_buffer` is
-    found for a given number of packets only. With a rate, `milliseconds` is the time that `slots` take, and `goodput`
-    the payload over that time, in bit/s. `checks` has the evidence: "answer", "smallest_buffer", and the steps beyond
-    them that fail, "one_more_packet", "one_slot_fewer" and "smaller_buffer".
+    found for a given number of packets only. With a rate, `mtu` is a packet's bytes with all headers, `milliseconds`
+    the time that `slots` take, and `goodput` the payload over that time, in bit/s. `checks` has the evidence: "answer",
+    "smallest_buffer", and the steps beyond them that fail,
+    "one_more_packet", "one_slot_fewer" and "smaller_buffer".
     """
 
     scenario: Scenario
@@ -48,6 +49,7 @@ class Plan:
     slots: int | None = None
     smallest_buffer: int | None = None
     method: str | None = None
+    mtu: int | None = None
     slot_milliseconds: float | None = None
     milliseconds: float | None = None
     goodput: float | None = None

@@ -33,10 +33,13 @@ class Target:
         """The share that must be on time."""
         return float(1 - Decimal(repr(self.miss)))
 
+    def mtu(self, scenario: Scenario) -> int:
+        """The bytes of one packet with all its headers."""
+        return self.packet_size + self.overhead + math.ceil((header_bits(scenario) or 0) / 8)
+
     def slot_seconds(self, scenario: Scenario) -> float | None:
-        """The time that one packet takes with all its headers."""
-        coefficients = math.ceil((header_bits(scenario) or 0) / 8)
-        return self.rate and 8 * (self.packet_size + self.overhead + coefficients) / self.rate
+        """The time that one packet takes."""
+        return self.rate and 8 * self.mtu(scenario) / self.rate
 
     def deadline(self, scenario: Scenario) -> int | None:
         """In whole slots, which are longer when coefficients are."""

@@ -21,7 +21,8 @@ def resolve(text: str, option: str, like: Address | None = None) -> Address:
     match = _ADDRESS.fullmatch(text.strip())
     lowest_port = int(option == "--to")
     if not match or not lowest_port <= int(match[3]) <= 65535:
-        raise InputError(f"{option} {text!r} is not HOST:PORT. Write it as 192.0.2.1:9000 or [2001:db8::1]:9000.")
+        mend = "Give one address to each" if "," in text else "Write it as 192.0.2.1:9000 or [2001:db8::1]:9000 after"
+        raise InputError(f"{option} {text!r} is not HOST:PORT. {mend} {option}.")
     try:
         found = socket.getaddrinfo(match[1] or match[2], int(match[3]), type=socket.SOCK_DGRAM)
     except (OSError, UnicodeError):

@@ -2,6 +2,7 @@
 
 import gc
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from relaync.model.errors import InputError
@@ -14,8 +15,8 @@ from relaync.model.text import read_text
 MAX_BYTES = 64_000_000
 
 
-def read_log(path: Path, wrap: int | None = None) -> Log:
-    """The links in a table, a list of sequence numbers or the output of ping."""
+def read_log(path: Path, wrap: int | None = None, columns: Sequence[str] = ()) -> Log:
+    """The links in a table, a list of sequence numbers or the output of ping. They include the `columns`, if valid."""
     text = read_text(path, MAX_BYTES)
     lines = re.split(r"\r*\n|\r", text)
     was_collecting = gc.isenabled()
@@ -24,7 +25,7 @@ def read_log(path: Path, wrap: int | None = None) -> Log:
         if SIGNATURE.search(text[:100_000]):
             log = ping_log(lines)
         elif rows := split_rows(lines):
-            log = table_log(rows, wrap)
+            log = table_log(rows, wrap, columns)
         else:
             raise InputError("it is empty. Give 0/1 columns, sequence numbers, or the output of ping.")
     except InputError as error:

@@ -16,6 +16,10 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    def at(self, index: int) -> str:
+        """The cell in a column, which is empty if the row is short."""
+        return self.cells[index] if index < len(self.cells) else ""
+
 
 def split_rows(lines: list[str]) -> list[Row]:
     """Blank rows and comments are left out. A comment just above the data is kept, since it may be the header."""

@@ -17,14 +17,18 @@ def sequence_log(name: str, numbers: Sequence[int], lines: Sequence[int], wrap: 
         raise error_at(
             lines[int(values.argmax())], f"{values.max()} is not below --wrap {wrap}. Give the counter's range."
         )
-    wrap = wrap or _likely_wrap(values)
+    is_guess, wrap = not wrap, wrap or _likely_wrap(values)
     unwrapped = unwrap(values, wrap) if wrap else values
     _check_no_restart(unwrapped, numbers, lines)
     outcomes = outcomes_of(unwrapped, int(unwrapped.min()), int(unwrapped.max()), lines)
     notes = ["Losses before the first number and after the last cannot be seen."]
     notes += [f"The counter wraps at {wrap:,}."] if wrap else []
     notes += [f"{extra:,} duplicates count once."] if (extra := len(values) - int(outcomes.sum())) else []
-    return Log("sequence numbers", {name: outcomes}, notes, _check_gaps(unwrapped, numbers, lines))
+    warnings = _check_gaps(unwrapped, numbers, lines)
+    if wrap and is_guess and values.max() < wrap - 1 and (1 - outcomes.mean()) ** (len(outcomes) // wrap) < 0.01:
+        top = int(values.max())
+        warnings += (f"no number above {top} ever arrived. If the counter ends there, give --wrap {top + 1}.",)
+    return Log("sequence numbers", {name: outcomes}, notes, warnings)
 
 
 def unwrap(values: np.ndarray, wrap: int) -> np.ndarray:
@@ -67,6 +71,8 @@ def _likely_wrap(values: np.ndarray) -> int | None:
     wrap = max(1 << int(values.max()).bit_length(), 128)
     crossing, steps = np.abs(np.diff(values)) > wrap // 2, np.abs(np.diff(unwrap(values, wrap)))
     if not crossing.any() or steps.max() > wrap // 4:
+        return None
+    if wrap <= 1024 and wrap - 1 - values.max() > max(steps[~crossing].max(initial=0), 8):  # as when it wraps at 1000
         return None
     return wrap if steps[crossing].max() <= max(_REORDERING, wrap // 256, 4 * steps[~crossing].max(initial=0)) else None
 

@@ -1,136 +1,123 @@
 """A table with a 0/1 column per link, or with a column of received sequence numbers."""
 
 import re
-from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
-from relaync.model.logs.log import Log, distinct, error_at
+from relaync.model.errors import InputError, one_of
+from relaync.model.logs.layout import OUTCOMES, WHOLE, Table, find_table
+from relaync.model.logs.log import Log, error_at
 from relaync.model.logs.rows import Row
 from relaync.model.logs.sequence import sequence_log
 from relaync.model.text import shortened
 
-_OUTCOMES = dict.fromkeys(["0", "0.0", "0,0", "0.00", "false", "no"], 0)
-_OUTCOMES |= dict.fromkeys(["1", "1.0", "1,0", "1.00", "true", "yes"], 1)
-_WHOLE = re.compile(r"\+?(\d{1,18})(?:[.,]0{1,2})?", re.ASCII)
-_NUMERIC = re.compile(r"[-+.]?\d")
 _SEQUENCE_NAME = re.compile(r"(.*[ _.])?(seq(uence)?|f?cnt|counter|frame|packet)([ _.]?(no|nr|num|number|id)s?)?", re.I)
 _CLOCK_NAME = re.compile(r"(time(stamp)?|date|slot|index|epoch)([ _(\[].*)?", re.I)
-_LOSS_NAME = re.compile(r"(.*[ _])?(lost|loss|dropped|missed|erased)", re.I)
-_SAMPLE = 2000
+_LOSS_NAME = re.compile(r"(.*[ _])?(lost|loss|drop(ped)?|miss(ed|ing)?|erased|time(d[ _]?)?out|fail(ed)?|error)", re.I)
+_RECEIVER_NAME = re.compile(r"(receiver|rx|gateway|gw|node|host|link|device)([ _]?id)?", re.I)
+_MANY_SKIPS = 0.01
 
 
-def table_log(rows: list[Row], wrap: int | None) -> Log:
-    """Columns are told apart by what most of their cells hold, and the header is the last row above such cells."""
-    if len(rows) == 1 or _is_flowed_list(rows):
-        rows = [Row(row.line, [cell]) for row in rows for cell in row.cells if cell]
-    sample = rows[len(rows) // 2 :][:_SAMPLE] if len(rows) > 20 else rows
-    width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
-    columns = [[cell for row in sample if (cell := _cell(row, index))] for index in range(width)]
-    binary = [index for index, cells in enumerate(columns) if _is_binary(cells)]
-    numeric = [index for index, cells in enumerate(columns) if index not in binary and _is_numeric(cells)]
-    start = next((index for index, row in enumerate(rows) if _is_data(row, binary, numeric)), None)
-    if start is None:
-        raise error_at(rows[0].line, "no data follows. Give 0/1 columns, plain whole numbers, or the output of ping.")
-    while binary and start > 1 and all(_cell(rows[start - 1], index).lower() in _OUTCOMES for index in binary):
-        if len(rows[start - 2].cells) < width:
-            break
-        start -= 1  # data whose counter is spoilt, not a header that names links 0 and 1
-    header = rows[start - 1] if start else Row(rows[0].line, [])
-    if start and all(_NUMERIC.match(_cell(header, index)) for index in numeric or range(width)):
-        raise error_at(header.line, "this is neither a header nor a full row of data. Mend or remove it.")
-    names = distinct([_cell(header, index) or str(index + 1) for index in range(max(width, len(header.cells)))])
-    body = [row for row in rows[start:] if row.cells != header.cells]
-    links = [index for index in binary if not _is_counter(names[index], body, index)]
-    for row in body:
-        if any(row.cells[len(names) :]):
-            raise error_at(row.line, f"there are more cells than the {len(names)} columns. Mend or remove the row.")
-    return _links(body, names, links, numeric) if links else _numbers(body, names, numeric, wrap)
+def table_log(rows: list[Row], wrap: int | None, chosen: Sequence[str]) -> Log:
+    """Naming the `chosen` columns settles what would be ambiguous. If they are links, all links are still read."""
+    table = find_table(rows)
+    named = [table.names.index(one_of("column", name, table.names)) for name in chosen]
+    links = [index for index in table.binary if index in named or not _is_counter(table, index)]
+    if links and set(named) <= set(links):
+        return _links(table, links, is_settled=bool(named))
+    if len(named) > 1:
+        raise InputError("the columns named are not all of 0 and 1. Name such columns, or one of sequence numbers.")
+    return _numbers(table, named[0] if named else _sequence_column(table), wrap, is_settled=bool(named))
 
 
-def _cell(row: Row, index: int) -> str:
-    return row.cells[index] if index < len(row.cells) else ""
-
-
-def _is_flowed_list(rows: list[Row]) -> bool:
-    """Whole numbers, several to a line, that count on from one line to the next."""
-    cells = [cell for row in rows[:50] for cell in row.cells if cell]
-    if len(cells) <= len(rows[:50]) or not all(cell.isdecimal() and len(cell) < 19 for cell in cells):
-        return False
-    steps = np.diff([int(cell) for cell in cells])
-    return bool(np.mean((steps > 0) & (steps <= 64)) > 0.75)
-
-
-def _is_binary(cells: list[str]) -> bool:
-    values = [cell for cell in cells if cell.lower() in _OUTCOMES or _NUMERIC.match(cell)]
-    outcomes = sum(cell.lower() in _OUTCOMES for cell in values)
-    counts_up = outcomes < len(values) == len(set(values))
-    return outcomes > len(values) / 2 and outcomes >= (len(cells) - 3) / 2 and not counts_up
-
-
-def _is_numeric(cells: list[str]) -> bool:
-    return sum(bool(_NUMERIC.match(cell)) for cell in cells) > max((len(cells) - 3) / 2, 0)
-
-
-def _is_data(row: Row, binary: list[int], numeric: list[int]) -> bool:
-    if numeric and not _NUMERIC.match(_cell(row, numeric[0])):
-        return False
-    if binary:
-        return any(_cell(row, index).lower() in _OUTCOMES for index in binary)
-    return any(_WHOLE.fullmatch(_cell(row, index)) for index in numeric)
-
-
-def _is_counter(name: str, body: list[Row], index: int) -> bool:
+def _is_counter(table: Table, index: int) -> bool:
     """A counter or a clock that happens to hold only 0 and 1, and so never falls."""
-    if not (_SEQUENCE_NAME.fullmatch(name) or _CLOCK_NAME.fullmatch(name)):
+    if not (_SEQUENCE_NAME.fullmatch(table.names[index]) or _CLOCK_NAME.fullmatch(table.names[index])):
         return False
-    cells = [_cell(row, index) for row in body]
+    cells = [row.at(index) for row in table.body]
     return cells == sorted(cells)
 
 
-def _links(body: list[Row], names: list[str], links: list[int], numeric: list[int]) -> Log:
+def _links(table: Table, links: list[int], is_settled: bool) -> Log:
     columns, warnings = {}, []
     for index in links:
-        outcomes = np.array([_OUTCOMES.get(_cell(row, index).lower(), 2) for row in body], np.uint8)
+        name = table.names[index]
+        outcomes = np.array([OUTCOMES.get(row.at(index).lower(), 2) for row in table.body], np.uint8)
         if outcomes.max() == 2:
-            row = body[outcomes.argmax()]
-            found = repr(shortened(_cell(row, index), 30)) if _cell(row, index) else "nothing"
-            raise error_at(row.line, f"column {names[index]!r} has {found}. Write 1 for delivered and 0 for lost.")
-        if _LOSS_NAME.fullmatch(names[index]):
-            warnings.append(f"column {names[index]!r} is read with 1 for lost, as its name says.")
+            row = table.body[outcomes.argmax()]
+            found = repr(shortened(row.at(index), 30)) if row.at(index) else "nothing"
+            raise error_at(row.line, f"column {name!r} has {found}. Write 1 for delivered and 0 for lost.")
+        if _LOSS_NAME.fullmatch(name) and index not in table.worded:
+            warnings.append(f"column {name!r} is read with 1 for lost, as its name says.")
             outcomes ^= 1
-        columns[names[index]] = outcomes
-    warnings += filter(None, (_skip_in(body, index, names[index]) for index in numeric[:2]))
-    others = [name for index, name in enumerate(names) if index not in links and any(_cell(row, index) for row in body)]
-    return Log("table", columns, [f"Not links: {', '.join(others)}."] if others else [], tuple(warnings))
+        columns[name] = outcomes
+    counters = [index for index in table.numeric if _SEQUENCE_NAME.fullmatch(table.names[index])]
+    warnings += filter(None, (_skip_in(table, index, is_settled) for index in counters or table.numeric[:2]))
+    return Log("table", columns, _left_out(table, links), tuple(warnings))
 
 
-def _skip_in(body: list[Row], index: int, name: str) -> str | None:
-    """Where a column that counts in ones does not: rows may be missing."""
-    matches = [_WHOLE.fullmatch(_cell(row, index)) for row in body]
+def _left_out(table: Table, used: list[int]) -> list[str]:
+    others = [index for index in range(len(table.names)) if index not in used]
+    names = [table.names[index] for index in others if any(row.at(index) for row in table.body)]
+    return [f"Left out: column{'s' * (len(names) > 1)} {', '.join(names)}."] if names else []
+
+
+def _skip_in(table: Table, index: int, is_settled: bool) -> str | None:
+    """Where a column that counts in ones does not: the missing rows may be the losses."""
+    name, matches = table.names[index], [WHOLE.fullmatch(row.at(index)) for row in table.body]
     steps = np.diff([int(match[1]) if match else 0 for match in matches])
     odd = np.flatnonzero((steps != 1) & ~np.isin(steps, [1 - 2**bits for bits in (8, 12, 16, 32)]))
-    if not 0 < len(odd) < len(steps) / 2:
+    if not 0 < len(odd) < 0.9 * len(steps):
         return None
-    before, after = body[odd[0]], body[odd[0] + 1]
-    return (
-        f"line {after.line}: {name!r} goes from {_cell(before, index)} to {_cell(after, index)} ({len(odd):,} such "
-        "places). Each row counts as one packet; if missing rows were losses, add them as rows of 0."
+    before, after = table.body[odd[0]], table.body[odd[0] + 1]
+    doubt = (
+        f"{name!r} goes from {before.at(index)} to {after.at(index)} ({len(odd):,} such places), and each row counts "
+        f"as one packet. If the missing rows are the losses, add them as rows of 0, or give --column {name!r}."
     )
+    if not is_settled and _SEQUENCE_NAME.fullmatch(name) and len(odd) > max(_MANY_SKIPS * len(steps), 2):
+        raise error_at(after.line, f"{doubt} If they are not, name each link with --column.")
+    return f"line {after.line}: {doubt}"
 
 
-def _numbers(body: list[Row], names: list[str], numeric: list[int], wrap: int | None) -> Log:
-    named = [index for index in numeric if _SEQUENCE_NAME.fullmatch(names[index])]
-    whole = [index for index in numeric if _WHOLE.fullmatch(_cell(body[0], index))]
-    candidates = named or [index for index in whole if not _CLOCK_NAME.fullmatch(names[index])]
+def _sequence_column(table: Table) -> int:
+    named = [index for index in table.numeric if _SEQUENCE_NAME.fullmatch(table.names[index])]
+    whole = [index for index in table.numeric if WHOLE.fullmatch(table.body[0].at(index))]
+    candidates = named or [index for index in whole if not _CLOCK_NAME.fullmatch(table.names[index])]
     if len(candidates) != 1:
-        raise error_at(body[0].line, "no column is 0/1, and none is clearly the sequence number. Name that one seq.")
-    (index,) = candidates
+        cause = "no column is 0/1, and none is clearly the sequence number"
+        raise error_at(table.body[0].line, f"{cause}. Name it with --column: {', '.join(table.names)}.")
+    return candidates[0]
+
+
+def _numbers(table: Table, index: int, wrap: int | None, is_settled: bool) -> Log:
     numbers = []
-    for row in body:
-        if not (match := _WHOLE.fullmatch(_cell(row, index))):
-            raise error_at(
-                row.line, f"{shortened(_cell(row, index), 30)!r} is not a sequence number. Mend or remove it."
-            )
+    for row in table.body:
+        if not (match := WHOLE.fullmatch(row.at(index))):
+            raise error_at(row.line, f"{shortened(row.at(index), 30)!r} is not a sequence number. Mend or remove it.")
         numbers.append(int(match[1]))
-    return sequence_log(names[index], numbers, [row.line for row in body], wrap)
+    try:
+        log = sequence_log(table.names[index], numbers, [row.line for row in table.body], wrap)
+    except InputError:
+        _check_no_labels(table, index, is_settled)
+        raise
+    (outcomes,) = log.links.values()
+    if outcomes.all() or outcomes.sum() < 0.95 * len(numbers):
+        _check_no_labels(table, index, is_settled)
+    return log._replace(notes=log.notes + _left_out(table, [index]))
+
+
+def _check_no_labels(table: Table, counter: int, is_settled: bool) -> None:
+    """If numbers repeat, or none is missing, a column of a few labels may name the receiver or the outcome."""
+    for index, name in enumerate([] if is_settled else table.names):
+        if index == counter or (index in table.numeric and not _RECEIVER_NAME.fullmatch(name)):
+            continue
+        labels = {row.at(index): row.line for row in reversed(table.body)}
+        if 2 <= len(labels) <= max(len(table.body) / 4, 2):
+            first, second = sorted(labels, key=labels.__getitem__)[:2]
+            raise error_at(
+                labels[second],
+                f"column {name!r} changes from {shortened(first, 20)!r} to {shortened(second, 20)!r}. If it is the "
+                "outcome, write 1 and 0. If it is the receiver, give each a file. If it is neither, give "
+                f"--column {table.names[counter]!r}.",
+            )

@@ -16,7 +16,7 @@ _COLOUR_OF = {"forward": 0, "fbpf": 1, "recode": 2, "lower bound": 6, "broadcast
 def _draw_curves(axes: Any, points: list[Point], position: Callable[[Point], float]) -> None:
     for curve in dict.fromkeys(point.curve for point in points):
         own = [point for point in points if point.curve == curve]
-        methods = " or ".join(dict.fromkeys(point.method for point in own))
+        methods = ", ".join(dict.fromkeys(point.method for point in own))
         style = line_style(_COLOUR_OF[curve.split(":")[0]])
         style["linestyle"] = "-" if "all" in curve else ":" if curve == "lower bound" else "--"
         axes.plot(
@@ -24,7 +24,7 @@ def _draw_curves(axes: Any, points: list[Point], position: Callable[[Point], flo
             [point.value for point in own],
             marker="o" if "all" in curve else "",
             markersize=3,
-            label=f"{curve} ({methods})",
+            label=f"{curve}{chr(10) if ',' in methods else ' '}({methods})",
             **style,
         )
 

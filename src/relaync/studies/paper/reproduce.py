@@ -43,7 +43,9 @@ def reproduce(
             check_writable(folder / f"{name}{suffix}")
 
     def solve(scenario: Scenario, method: str) -> Delay:
-        return delay(scenario, method=method, trials=trials, seed=seed, workers=1)
+        return delay(
+            scenario, method=method, trials=max(trials // 10, 2) if method == "auto" else trials, seed=seed, workers=1
+        )
 
     work = list(tasks())
     points: dict[str, list[Point]] = defaultdict(list)

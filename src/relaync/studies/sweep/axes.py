@@ -17,17 +17,18 @@ class Axis(NamedTuple):
 
     values: list[Any]
     marks: list[Any]
+    template: str | None = None
 
 
 def read_axis(name: str, given: Any) -> Axis:
     """The axis of the field `name`.
 
     >>> read_axis("receivers", {"from": 0.7, "to": 0.9, "step": 0.1, "as": "5x{}"})
-    Axis(values=['5x0.7', '5x0.8', '5x0.9'], marks=[0.7, 0.8, 0.9])
+    Axis(values=['5x0.7', '5x0.8', '5x0.9'], marks=[0.7, 0.8, 0.9], template='5x{}')
     """
     if not isinstance(given, Mapping):
         values = _listed(name, given)
-        return Axis(values, values)
+        return Axis(values, [getattr(value, "__name__", value) for value in values])
     for key in given:
         one_of(f"key in the range of {name}", key, _KEYS)
     keys = set(given) - {"as"}
@@ -39,7 +40,7 @@ def read_axis(name: str, given: Any) -> Axis:
         return Axis(marks, marks)
     if not isinstance(template, str) or "{}" not in template:
         raise InputError(f'{name}: "as" is text with {{}} where the value goes, such as "10x{{}}", not {template!r}.')
-    return Axis([template.replace("{}", str(mark)) for mark in marks], marks)
+    return Axis([template.replace("{}", str(mark)) for mark in marks], marks, template)
 
 
 def _listed(name: str, given: Any) -> list[Any]:

@@ -18,7 +18,7 @@ _UNITS = {
     "throughput": "throughput (packets per slot)",
     "mean_buffer": "mean buffer (packets)",
     "row_operations": "mean row operations",
-    "miss_probability": "Pr(D > deadline); a triangle is an upper limit",
+    "miss_probability": "Pr(D > {}); a triangle is an upper limit",
 }
 
 
@@ -35,8 +35,8 @@ def plot_sweep(study: Study, measured: dict[int, dict[str, Any]], path: Path) ->
     figure, (axes,) = new_figure(width=7.5 if len(lines) < 2 else 10.5, height=4.6 + 0.1 * min(len(lines), _MAX_LINES))
     for index, (key, points) in enumerate(list(lines.items())[:_MAX_LINES]):
         methods = ", ".join(dict.fromkeys(row["method"] for _, row in points))
-        label = ", ".join(f"{name} {study.axes[name].values[place]}".removeprefix("scheme ") for name, place in key)
-        style = line_style(index) | ({} if is_numeric else {"linestyle": ":"})
+        label = ", ".join(f"{name} {_shown(study, name, place)}".removeprefix("scheme ") for name, place in key)
+        style = line_style(index) | ({} if is_numeric else {"linewidth": "0.5"})
         _draw(axes, sorted(points, key=lambda point: point[0]), study.y, f"{literal(label, 60)} ({methods})", style)
     if not is_numeric:
         shown = range(0, len(marks), -(-len(marks) // _MAX_LABELS))
@@ -45,13 +45,20 @@ def plot_sweep(study: Study, measured: dict[int, dict[str, Any]], path: Path) ->
         axes.set_xscale("log")
     elif all(isinstance(mark, numbers.Integral) for mark in marks):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    template = "" if study.axes[x].values == marks else f" (from {study.axes[x].values[0]} on)"
-    axes.set(xlabel=literal(x + template), ylabel=_UNITS[study.y])
-    fixed = ", ".join(f"{name} {axis.values[0]}" for name, axis in study.axes.items() if name not in [*varied, x])
+    template = study.axes[x].template
+    unit = _UNITS.get(study.y, f"{study.y} of the delay (slots), where resolved").format(study.settings.deadline)
+    axes.set(xlabel=literal(f"x, in {x} {template.replace('{}', '{x}')}" if template else x), ylabel=unit)
+    fixed = ", ".join(f"{name} {_shown(study, name, 0)}" for name in study.axes if name not in [*varied, x])
+    bars = "no intervals are drawn" if "quantile" in study.y else "bars are 95% intervals"
     cut = f"; the first {_MAX_LINES} of {len(lines):,} lines" * (len(lines) > _MAX_LINES)
-    axes.set_title(f"{literal(fixed, 80)}\nbars are 95% intervals{cut}".strip(), fontsize="medium")
+    axes.set_title(f"{literal(fixed, 80)}\n{bars}{cut}".strip(), fontsize="medium")
     axes.legend(fontsize="small", **({} if len(lines) < 2 else {"loc": "upper left", "bbox_to_anchor": (1, 1)}))
     save(figure, path)
+
+
+def _shown(study: Study, name: str, place: int) -> object:
+    axis = study.axes[name]
+    return (axis.values if axis.template else axis.marks)[place]
 
 
 def _is_numeric(study: Study, name: str) -> bool:
@@ -69,6 +76,8 @@ def _draw(axes: Any, points: list[tuple[Any, dict[str, Any]]], y: str, label: st
         values[limits | (values == 0)] = np.nan
         errors = np.maximum([values - column("miss_low"), column("miss_high") - values], 0)
         axes.set_yscale("log" if (column(y) > 0).any() else axes.get_yscale())
+    elif "quantile" in y:
+        errors = None
     else:
         errors = Z95 * column("stderr" if y == "mean" else f"{y}_stderr")
     axes.errorbar(places, values, errors, marker="." if len(points) < 80 else "", label=label.strip(), **style)

@@ -15,15 +15,22 @@ from typing import Any, NamedTuple
 from relaync.model.errors import InputError, one_of
 from relaync.model.link_notation import field_links
 from relaync.model.scenario import Scenario
-from relaync.model.schemes import SCHEMES
 from relaync.model.text import read_text
 from relaync.studies.sweep import settings
 from relaync.studies.sweep.axes import MAX_POINTS, Axis, read_axis
+from relaync.studies.sweep.columns import MEASURED
 
 FORMAT = 1
 MAX_BYTES = 4_000_000
 FIELDS = ("packets", "uplink", "receivers", "direct", "scheme", "code", "buffer")
-PLOTTED = ("mean", "throughput", "mean_buffer", "row_operations", "miss_probability")
+PLOTTED = (
+    "mean",
+    "throughput",
+    "mean_buffer",
+    "row_operations",
+    "miss_probability",
+    *(name for name in MEASURED if "quantile" in name),
+)
 _LINKS = ("uplink", "receivers", "direct")
 
 
@@ -106,7 +113,9 @@ def _section(content: Mapping[str, Any], name: str, keys: tuple[str, ...]) -> Ma
 def _scenarios(axes: dict[str, Axis], folder: str) -> dict[Scenario, dict[str, int]]:
     """A scheme that takes no buffer or no code runs once, without, if the study has another that takes it."""
     values = {name: [_value(name, value, folder) for value in axis.values] for name, axis in axes.items()}
-    schemes = [SCHEMES[one_of("scheme", name, SCHEMES)] for name in values.get("scheme", ["recode"])]
+    schemes = [
+        Scenario(packets=1, uplink=1, receivers=1, scheme=own).traits for own in values.get("scheme", ["recode"])
+    ]
     spared = {
         "buffer": {scheme.name for scheme in schemes if not scheme.takes_buffer},
         "code": {scheme.name for scheme in schemes if not scheme.takes_code},
@@ -118,7 +127,7 @@ def _scenarios(axes: dict[str, Axis], folder: str) -> dict[Scenario, dict[str, i
     for indices in itertools.product(*(range(len(own)) for own in values.values())):
         places = dict(zip(values, indices, strict=True))
         for key, names in spared.items():
-            if values["scheme"][places["scheme"]] in names:
+            if schemes[places["scheme"]].name in names:
                 del places[key]
         scenarios.setdefault(Scenario(**{name: values[name][index] for name, index in places.items()}), places)
     return scenarios
@@ -131,8 +140,8 @@ def _value(name: str, value: Any, folder: str) -> Any:
 
 
 def _identity(scenario: Scenario) -> list[Any]:
-    """A trace counts by its content, not by its path."""
-    identity: list[Any] = [scenario.packets, scenario.scheme, str(scenario.code), scenario.buffer]
+    """A trace counts by its content, not by its path. A user's relay counts by its name."""
+    identity: list[Any] = [scenario.packets, scenario.traits.name, str(scenario.code), scenario.buffer]
     for links in scenario.uplink, scenario.receivers, scenario.direct:
         runs = links.runs if links else ()
         traces = [link.trace and [link.trace.log, link.trace.column] for _, link in runs]
