@@ -38,6 +38,8 @@ def print_report(plans: Sequence[Plan], target: Target, finds_packets: bool) -> 
             text_columns=2,
         )
     notes = [f"{own.scenario.label}: {own.note}." for own in plans if own.note] + _notes(checks, target)
+    if any(own.met and own.mtu and own.scenario.code.family.field_bits for own in plans):
+        notes.append("To deliver this way, give relaync send the same --rate and --code, with --packets and --mtu.")
     print("".join(f"\n{printable(note)}" for note in notes), end="\n" * bool(notes))
 
 
@@ -60,7 +62,4 @@ def _notes(checks: list[tuple[str, Check]], target: Target) -> list[str]:
             "coefficients (none if it is perfect): the mtu."
         )
         notes.append("Goodput is the payload over the time of the slots.")
-        notes.append(
-            "To deliver this way, give relaync send the same --rate and --code, and these --packets and --mtu."
-        )
     return notes
