@@ -40,8 +40,9 @@ def read(tmp_path):
         "# " + TABLE,
         WORDS.replace("FALSE", "LOST").replace("true", "ok"),
         TABLE.replace("\n0,", "\nn/a,"),
+        TABLE.replace("\n3,", "\n#VALUE!,"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_tables(read, content):
     assert read(content) == {"a": A, "b": B}

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from relaync.model.logs.log import error_at
 
 _SAMPLE = 400
+_COMMENT = re.compile(r"\s*(```|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #VALUE!
 
 
 class Row(NamedTuple):
@@ -23,7 +24,7 @@ class Row(NamedTuple):
 
 def split_rows(lines: list[str]) -> list[Row]:
     """Blank rows and comments are left out. A comment just above the data is kept, since it may be the header."""
-    is_comment = [line.lstrip().startswith(("#", "```")) for line in lines]
+    is_comment = [bool(_COMMENT.match(line)) for line in lines]
     data = [index for index, line in enumerate(lines) if line.strip() and not is_comment[index]]
     if not data:
         return []

@@ -23,9 +23,13 @@ def cluster_executor(address: str) -> Iterator[Executor]:
         raise InputError(
             f"No Dask scheduler answers at {address!r}: {error}. Give the address that it printed, as tcp://HOST:8786."
         ) from None
+    logger = logging.getLogger("distributed.client")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)  # it logs tracebacks for a lost scheduler, which the caller reports
     try:
         if not client.nthreads():
             logging.getLogger("relaync").info("The scheduler has no workers yet. Waiting for one.")
         yield client.get_executor(pure=False)
     finally:
         client.close()
+        logger.setLevel(level)

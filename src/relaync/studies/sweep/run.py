@@ -132,6 +132,6 @@ def _on_cluster(study: Study, scheduler: str) -> Iterator[_Submit]:
             raise
         except Exception as error:  # whatever a worker or a lost scheduler raised
             raise ConnectionError(
-                f"the cluster failed ({type(error).__name__}: {error}). Check that the scheduler runs and that every "
+                f"the cluster failed ({error!r}). Check that the scheduler runs and that every "
                 f"worker has relaync {VERSION}, then run this again to go on"
             ) from error
