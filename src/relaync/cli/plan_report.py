@@ -43,9 +43,13 @@ def print_report(plans: Sequence[Plan], target: Target, finds_packets: bool) -> 
     print("".join(f"\n{printable(note)}" for note in notes), end="\n" * bool(notes))
 
 
+def _is_unproven(check: Check, target: Target) -> bool:
+    return not check.meets and check.miss_interval[0] <= target.miss
+
+
 def _cells(check: Check, target: Target) -> list[object]:
     miss = with_limits(check.miss_probability, check.miss_is_upper_limit, check.miss_interval)
-    verdict = "yes" if check.meets else "unproven" if check.miss_interval[0] <= target.miss else "no"
+    verdict = "yes" if check.meets else "unproven" if _is_unproven(check, target) else "no"
     trials = f"{check.trials:,}" if check.trials else "-"
     return [check.method, check.packets, check.buffer or "-", check.slots, miss, trials, verdict]
 
@@ -54,7 +58,7 @@ def _notes(checks: list[tuple[str, Check]], target: Target) -> list[str]:
     notes = []
     if seeds := [check.seed for _, check in checks if check.trials]:
         notes.append(f"An estimate meets the target only if the upper end of its 95% interval does. Seed {seeds[0]}.")
-    if any(not check.meets and check.miss_interval[0] <= target.miss for _, check in checks):
+    if any(_is_unproven(check, target) for _, check in checks):
         notes.append("Unproven: it may meet the target, but these trials cannot show it. More --trials may.")
     if target.rate:
         notes.append(

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from relaync.model.errors import InputError
@@ -50,3 +51,8 @@ def read_text(path: Path, limit: int) -> str:
     if "\0" in text:
         raise InputError(f"{str(path)!r} is not text. If it is a workbook or an archive, save it as plain text first.")
     return text
+
+
+def split_lines(text: str) -> list[str]:
+    """The lines of `text`, whatever ends them. The last is what follows the last line break."""
+    return re.split(r"\r*\n|\r", text)

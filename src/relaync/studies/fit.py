@@ -1,6 +1,5 @@
 """From a loss log to links."""
 
-import dataclasses
 import logging
 import math
 import os
@@ -54,9 +53,14 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values, as ``relaync fit --json`` prints it."""
-        links = [own._asdict() | {"interval": list(own.interval)} for own in self.links]
-        fields = {"links": links, "notes": list(self.notes), "warnings": list(self.warnings)}
-        return dataclasses.asdict(self) | fields | {"notation": self.notation, "interval_method": INTERVAL_METHOD}
+        return {
+            "kind": self.kind,
+            "links": [own._asdict() | {"interval": list(own.interval)} for own in self.links],
+            "notes": list(self.notes),
+            "warnings": list(self.warnings),
+            "notation": self.notation,
+            "interval_method": INTERVAL_METHOD,
+        }
 
 
 def fit(path: str | os.PathLike[str], *, columns: Sequence[str] = (), wrap: int | None = None) -> Fit:

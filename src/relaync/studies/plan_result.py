@@ -35,8 +35,7 @@ class Plan:
     `met` is false if nothing meets the target, and `note` then says why. `deadline` is in slots. `smallest_buffer` is
     found for a given number of packets only. With a rate, `mtu` is a packet's bytes with all headers, `milliseconds`
     the time that `slots` take, and `goodput` the payload over that time, in bit/s. `checks` has the evidence: "answer",
-    "smallest_buffer", and the steps beyond them that fail,
-    "one_more_packet", "one_slot_fewer" and "smaller_buffer".
+    "smallest_buffer", and the steps beyond them that fail, "one_more_packet", "one_slot_fewer" and "smaller_buffer".
     """
 
     scenario: Scenario

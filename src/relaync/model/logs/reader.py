@@ -1,7 +1,6 @@
 """Opens a loss log and finds out which kind it is."""
 
 import gc
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from relaync.model.logs.log import Log
 from relaync.model.logs.ping import SIGNATURE, ping_log
 from relaync.model.logs.rows import split_rows
 from relaync.model.logs.table import table_log
-from relaync.model.text import read_text
+from relaync.model.text import read_text, split_lines
 
 MAX_BYTES = 64_000_000
 
@@ -18,7 +17,7 @@ MAX_BYTES = 64_000_000
 def read_log(path: Path, wrap: int | None = None, columns: Sequence[str] = ()) -> Log:
     """The links in a table, a list of sequence numbers or the output of ping. They include the `columns`, if valid."""
     text = read_text(path, MAX_BYTES)
-    lines = re.split(r"\r*\n|\r", text)
+    lines = split_lines(text)
     was_collecting = gc.isenabled()
     gc.disable()  # rows make no cycles, and searching them for some would take half the time
     try:

@@ -24,7 +24,7 @@ def _draw_curves(axes: Any, points: list[Point], position: Callable[[Point], flo
             [point.value for point in own],
             marker="o" if "all" in curve else "",
             markersize=3,
-            label=f"{curve}{chr(10) if ',' in methods else ' '}({methods})",
+            label=f"{curve}\n({methods})" if "," in methods else f"{curve} ({methods})",
             **style,
         )
 

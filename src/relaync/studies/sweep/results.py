@@ -10,14 +10,14 @@ from typing import Any, TextIO
 
 from relaync.model.errors import InputError
 from relaync.model.locks import try_lock
-from relaync.model.text import read_text, shortened
+from relaync.model.text import read_text, shortened, split_lines
 from relaync.studies.output import check_writable, replacing
 from relaync.studies.sweep.columns import FORMAT, MEASURED, full_row
 from relaync.studies.sweep.study import Study
 
 MAX_BYTES = 1_000_000_000
 _ELSEWHERE = "Choose another --out, or remove that file to start afresh."
-_OPTIONAL = {"quantile", "deadline", "miss", "header", "row", "trials"}
+_OPTIONAL = ("quantile", "deadline", "miss", "mean_buffer", "header_bits", "row_operations", "trials")
 _TRUTH = {"true": True, "false": False}
 
 
@@ -67,7 +67,7 @@ class Results:
 
     def _read(self, text: str) -> None:
         """Text after the last line break is a row that was cut short, or may be; its point is computed again."""
-        *lines, rest = re.split(r"\r*\n|\r", text)
+        *lines, rest = split_lines(text)
         rows = [(number, line) for number, line in enumerate(lines, 1) if line.strip(' \t,;"')]
         if not rows and ",".join(self.columns).startswith(rest.strip()):
             return
@@ -106,7 +106,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _parsed(name: str, kind: type, text: str) -> Any:
-    if not text and name.partition("_")[0] in _OPTIONAL | {"mean"} and name != "mean":
+    if not text and name.startswith(_OPTIONAL):
         return None
     try:
         if kind is bool:
